@@ -1,0 +1,45 @@
+"""Support vector machines on an NVIDIA GPU or any CPU, with a certificate of optimality.
+
+Names are imported when first used, so that the command line starts without scikit-learn.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from gpusvm.backends import BACKEND as BACKEND
+    from gpusvm.estimators.classifiers import SVC as SVC
+    from gpusvm.estimators.classifiers import NuSVC as NuSVC
+    from gpusvm.estimators.one_class import OneClassSVM as OneClassSVM
+    from gpusvm.estimators.persistence import load as load
+    from gpusvm.estimators.persistence import save as save
+    from gpusvm.estimators.regressors import SVR as SVR
+    from gpusvm.estimators.regressors import NuSVR as NuSVR
+    from gpusvm.solver.monitor import Progress as Progress
+
+_HOMES = {
+    "BACKEND": "backends",
+    "SVC": "estimators.classifiers",
+    "NuSVC": "estimators.classifiers",
+    "SVR": "estimators.regressors",
+    "NuSVR": "estimators.regressors",
+    "OneClassSVM": "estimators.one_class",
+    "load": "estimators.persistence",
+    "save": "estimators.persistence",
+    "Progress": "solver.monitor",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gpusvm' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"gpusvm.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,69 @@
+"""Array types and the few index tools that ragged batches need."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+
+Array: TypeAlias = npt.NDArray[Any]
+Width: TypeAlias = np.dtype[Any]
+Rows: TypeAlias = Any  # a two-dimensional ndarray or a SciPy CSR matrix
+
+FLOAT32: Width = np.dtype(np.float32)
+FLOAT64: Width = np.dtype(np.float64)
+
+CACHE_LINE = 64
+
+
+def aligned_empty(size: int, dtype: Width) -> Array:
+    """A flat array that starts on a cache line, so that no vector load straddles two."""
+    raw = np.empty(size + CACHE_LINE // dtype.itemsize, dtype)
+    skip = -raw.ctypes.data % CACHE_LINE // dtype.itemsize
+    return raw[skip : skip + size]
+
+
+def read_only(array: Array) -> Array:
+    """A view that cannot be written. Numba compiles once for it, whatever the caller's flags were."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def round_up(size: Any, multiple: int) -> Any:
+    return (size + multiple - 1) // multiple * multiple
+
+
+def starts_of(sizes: Array) -> Array:
+    """Where consecutive runs of these sizes start, with the end of the last one appended."""
+    starts = np.zeros(len(sizes) + 1, np.int64)
+    np.add.accumulate(sizes, out=starts[1:])
+    return starts
+
+
+def sizes_of(starts: Array) -> Array:
+    return starts[1:] - starts[:-1]
+
+
+def concatenated_ranges(firsts: Array, sizes: Array) -> Array:
+    """range(firsts[0], firsts[0] + sizes[0]), then the second such range, and so on."""
+    starts = starts_of(sizes)
+    return np.arange(starts[-1]) + (firsts - starts[:-1]).repeat(sizes)
+
+
+def spread_sample(size: int, count: int) -> Array:
+    """At most `count` indices below `size`, evenly spaced."""
+    return np.arange(size) if size <= count else np.arange(count) * size // count
+
+
+def runs_within(costs: Array, budget: float) -> list[tuple[int, int]]:
+    """Cut a sequence into consecutive runs that each cost at most `budget`, or hold a single item."""
+    totals = costs.cumsum()
+    runs, first = [], 0
+    while first < len(costs):
+        spent = totals[first - 1] if first else 0
+        stop = max(first + 1, int(totals.searchsorted(spent + budget, "right")))
+        runs.append((first, stop))
+        first = stop
+    return runs

@@ -1,0 +1,74 @@
+"""How many cores and how much memory this process may use, container limits included."""
+
+from __future__ import annotations
+
+import functools
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+_CGROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_ASSUMED_MEMORY = 8 << 30  # where the system does not say
+
+
+def _limit_files(controller: str, name: str, root: Path, membership: Path) -> Iterator[list[str]]:
+    """The words of a limit file in this process's control group and in each group above it."""
+    folders = {root / controller}
+    try:
+        for line in membership.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if controller in controllers.split(","):
+                group = Path(path.lstrip("/"))
+                folders.update(root / controller / part for part in (group, *group.parents))
+    except (OSError, ValueError):
+        pass
+    for folder in folders:
+        try:
+            yield (folder / name).read_text().split()
+        except OSError:
+            continue
+
+
+def container_memory(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> float:
+    files = [
+        *_limit_files("", "memory.max", root, membership),
+        *_limit_files("memory", "memory.limit_in_bytes", root, membership),
+    ]
+    return min((int(words[0]) for words in files if words and words[0].isdigit()), default=math.inf)
+
+
+def container_cores(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> float:
+    quotas = list(_limit_files("", "cpu.max", root, membership))
+    for period in _limit_files("cpu", "cpu.cfs_period_us", root, membership):
+        quotas += [quota + period for quota in _limit_files("cpu", "cpu.cfs_quota_us", root, membership)]
+    return min((int(q[0]) / int(q[1]) for q in quotas if len(q) == 2 and q[0].isdigit()), default=math.inf)
+
+
+@functools.cache
+def memory_bytes() -> int:
+    try:
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        physical = _ASSUMED_MEMORY
+    return int(min(physical, container_memory()))
+
+
+@functools.cache
+def cores() -> int:
+    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, math.ceil(min(visible, container_cores())))
+
+
+def thread_count(n_jobs: int | None) -> int:
+    """None means every core, unless OMP_NUM_THREADS says fewer, as joblib and Dask set it in workers."""
+    if n_jobs is None:
+        limit = os.environ.get("OMP_NUM_THREADS", "")
+        return min(cores(), int(limit)) if limit.isdigit() and int(limit) > 0 else cores()
+    return min(n_jobs, cores()) if n_jobs > 0 else max(1, cores() + 1 + n_jobs)
+
+
+def cache_bytes(megabytes: float | None) -> int:
+    """The row cache's budget: a quarter of the memory unless the user names one."""
+    return memory_bytes() // 4 if megabytes is None else int(min(megabytes * 2**20, memory_bytes()))

@@ -1,0 +1,239 @@
+"""Explicit vectors for Numba code.
+
+LLVM's loop vectoriser neither blocks a product in registers nor vectorises exp or an arg-max. These
+intrinsics emit LLVM's portable vector instructions, which it maps onto AVX-512, AVX2 or NEON.
+Vectors take + - * / with one another and with scalars. Loads and stores check no bounds.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import config, types
+from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+
+# Six vectors of this size, one more, and a scalar fill the register file without spilling.
+PANEL_BYTES = 256 if "+avx512f" in _FEATURES else 64
+LINE_BYTES = 64
+
+_INT32 = ir.IntType(32)
+
+
+class Vector(types.Type):
+    def __init__(self, scalar: Any, lanes: int) -> None:
+        self.scalar, self.lanes = scalar, lanes
+        super().__init__(f"Vector({scalar}, {lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.scalar).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def _vector_of(array: Any, size: int) -> Vector:
+    return Vector(array.dtype, size * 8 // array.dtype.bitwidth)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """The address of args[0][args[1]]."""
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
+
+
+def _shuffle(builder: Any, value: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes))
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+    if isinstance(kind, Vector):
+        return value
+    empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
+    first = builder.insert_element(empty, context.cast(builder, value, kind, vector.scalar), _INT32(0))
+    return _shuffle(builder, first, [0] * vector.lanes)
+
+
+def _first_vector(*kinds: Any) -> Vector | None:
+    return next((kind for kind in kinds if isinstance(kind, Vector)), None)
+
+
+def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """A code generator that spreads scalar arguments over the lanes and then calls `emit`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        typed = zip(args, signature.args, strict=True)
+        return emit(builder, *(_as_vector(context, builder, *pair, signature.return_type) for pair in typed))
+
+    return generate
+
+
+def _define_operator(functions: tuple[Any, ...], instruction: str) -> None:
+    generate = _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b))
+    for function in functions:
+        type_callable(function)(lambda _: lambda a, b: _first_vector(a, b))
+        for kinds in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+            lower_builtin(function, *kinds)(generate)
+
+
+_define_operator((operator.add, operator.iadd), "fadd")
+_define_operator((operator.sub, operator.isub), "fsub")
+_define_operator((operator.mul, operator.imul), "fmul")
+_define_operator((operator.truediv,), "fdiv")
+
+
+def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    name = f"llvm.fmuladd.v{a.type.count}{a.type.element.intrinsic_name}"
+    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(a.type, [a.type] * 3), name)
+    return builder.call(function, [a, b, c])
+
+
+def _if_greater(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), yes, no)
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c."""
+    return _first_vector(a, b, c)(a, b, c), _lanewise(_fma)  # type: ignore[misc]
+
+
+@intrinsic
+def if_greater(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+    """`yes` in the lanes where a > b, `no` in the others and wherever either is NaN."""
+    return _first_vector(a, b, yes, no)(a, b, yes, no), _lanewise(_if_greater)  # type: ignore[misc]
+
+
+@intrinsic
+def filled(_: Any, like: Any, value: Any) -> Any:
+    return like(like, value), _lanewise(lambda builder, like, value: value)
+
+
+@intrinsic
+def lane_numbers(_: Any, like: Any) -> Any:
+    numbers = [float(lane) for lane in range(like.lanes)]
+    return like(like), _lanewise(lambda builder, like: ir.Constant(like.type, numbers))
+
+
+@intrinsic
+def lanes(_: Any, vector: Any) -> Any:
+    return types.intp(vector), lambda context, *_: context.get_constant(types.intp, vector.lanes)
+
+
+def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    loaded = context.get_value_type(signature.return_type)
+    address = builder.bitcast(_address(context, builder, signature, args), loaded.as_pointer())
+    return builder.load(address, align=1)
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any) -> Any:
+    """PANEL_BYTES of a contiguous array."""
+    return _vector_of(array, PANEL_BYTES)(array, offset), _load
+
+
+@intrinsic
+def load_line(_: Any, array: Any, offset: Any) -> Any:
+    """LINE_BYTES of a contiguous array."""
+    return _vector_of(array, LINE_BYTES)(array, offset), _load
+
+
+@intrinsic
+def item(_: Any, array: Any, offset: Any) -> Any:
+    """array.flat[offset], without Numba's test for a negative index."""
+    return array.dtype(array, offset), _load
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    """array.flat[offset:] = value, a vector or a scalar."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        stored = args[2] if isinstance(value, Vector) else context.cast(builder, args[2], value, array.dtype)
+        address = builder.bitcast(_address(context, builder, signature, args), stored.type.as_pointer())
+        builder.store(stored, address, align=1)
+
+    return types.void(array, offset, value), generate
+
+
+@intrinsic
+def add_in_float64(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    """array.flat[offset:] += value, for a float64 array and a vector of either width."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        wide = ir.VectorType(ir.DoubleType(), value.lanes)
+        address = builder.bitcast(_address(context, builder, signature, args), wide.as_pointer())
+        term = args[2] if value.scalar.bitwidth == 64 else builder.fpext(args[2], wide)
+        builder.store(builder.fadd(builder.load(address, align=1), term), address, align=1)
+
+    return types.void(array, offset, value), generate
+
+
+@intrinsic
+def largest(_: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = args[0]
+        while (half := value.type.count // 2) > 0:
+            low = _shuffle(builder, value, list(range(half)))
+            high = _shuffle(builder, value, list(range(half, 2 * half)))
+            value = _if_greater(builder, low, high, low, high)
+        return builder.extract_element(value, _INT32(0))
+
+    return vector.scalar(vector), generate
+
+
+def _power_series(bits: int) -> list[float]:
+    """Coefficients, constant first, of a polynomial that is 2^r to within rounding on |r| ≤ ½."""
+    if bits == 64:
+        return [math.log(2) ** k / math.factorial(k) for k in range(13)]
+    nodes = np.cos(np.pi * (np.arange(6) + 0.5) / 6) / 2  # Chebyshev's nodes save a degree
+    return [1.0, *np.linalg.solve(np.vander(nodes, increasing=True), (2**nodes - 1) / nodes).tolist()]
+
+
+@intrinsic
+def exp2_nonpositive(_: Any, vector: Any) -> Any:
+    """2^min(x, 0), flushed to zero well above the denormals, whose arithmetic is a hundred times slower.
+
+    With n = round(x), 2^x = 2^(x − n)·2^n. Adding 1.5·2^mantissa rounds x and leaves n in the low bits,
+    from where a shift and an integer addition put it into the exponent.
+    """
+    bits = vector.scalar.bitwidth
+    mantissa, cutoff = (52, -900.0) if bits == 64 else (23, -80.0)
+
+    def emit(builder: Any, raw: Any) -> Any:
+        def constant(value: float) -> Any:
+            return ir.Constant(raw.type, [value] * vector.lanes)
+
+        x = _if_greater(builder, raw, constant(0.0), constant(0.0), raw)
+        magic = constant(1.5 * 2**mantissa)
+        rounded = builder.fadd(x, magic)
+        rest = builder.fsub(x, builder.fsub(rounded, magic))
+        *lower, power = (constant(term) for term in _power_series(bits))
+        for term in reversed(lower):
+            power = _fma(builder, power, rest, term)
+        integers = ir.VectorType(ir.IntType(bits), vector.lanes)
+        shift = builder.shl(builder.bitcast(rounded, integers), integers([mantissa] * vector.lanes))
+        scaled = builder.bitcast(builder.add(builder.bitcast(power, integers), shift), raw.type)
+        return _if_greater(builder, x, constant(cutoff), scaled, constant(0.0))
+
+    return vector(vector), _lanewise(emit)
+
+
+@intrinsic
+def claim(_: Any, counter: Any, offset: Any) -> Any:
+    """Atomically take the next number from an int64 counter that threads share."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args)
+        return builder.atomic_rmw("add", address, ir.IntType(64)(1), "monotonic")
+
+    return types.int64(counter, offset), generate

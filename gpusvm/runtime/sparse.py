@@ -1,0 +1,23 @@
+"""Changes to the columns of CSR rows, in memory that follows the non-zeros and not the width."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpusvm.runtime.arrays import Array, Rows
+
+
+def used_columns(X: Rows) -> tuple[Array, Rows]:
+    """The columns that hold anything and those columns alone, so that a huge index costs no memory."""
+    if not sp.issparse(X):
+        return np.arange(X.shape[1]), X
+    columns, indices = np.unique(X.indices, return_inverse=True)
+    return columns, sp.csr_matrix((X.data, indices, X.indptr), (X.shape[0], len(columns)))
+
+
+def with_width(rows: Rows, width: int, shift: int = 0) -> Rows:
+    """CSR rows of this width, their columns moved by `shift`. Every entry must fit."""
+    return sp.csr_matrix(
+        (rows.data, rows.indices + shift if shift else rows.indices, rows.indptr), (rows.shape[0], width)
+    )

@@ -1,0 +1,113 @@
+"""A team of threads that lives for one fit or prediction, so that none is left behind by a fork."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TypeVar
+
+from gpusvm.runtime.machine import thread_count
+
+Item = TypeVar("Item")
+_local = threading.local()
+
+
+class Cancelled(Exception):
+    """Unwinds a thread whose team mate failed or was interrupted."""
+
+
+class Team:
+    """The calling thread and up to `size - 1` helpers, started when there is first work for them."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._pool: ThreadPoolExecutor | None = None
+        self._idle = size - 1
+        self._lock = threading.Lock()
+        self._failure: BaseException | None = None
+
+    def check(self) -> None:
+        """Long computations call this between steps, which is what makes Ctrl-C prompt."""
+        if self._failure is not None:
+            raise Cancelled
+
+    def share(self, work: Callable[[], None], most: int) -> None:
+        """Run `work` here and on idle helpers, `most` threads in all. The runs claim items of one queue."""
+        helpers = self._recruit(work, most - 1)
+        try:
+            work()
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
+        except BaseException as error:
+            if not helpers:
+                raise
+            self._failure = self._failure or error
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.exception()
+            raise self._failure from None
+        finally:
+            with self._lock:
+                self._idle += sum(helper.cancelled() for helper in helpers)
+
+    def for_each(self, work: Callable[[Item], None], items: Iterable[Item], most: int | None = None) -> None:
+        queue = list(items)[::-1]
+
+        def drain() -> None:
+            while True:
+                self.check()
+                try:
+                    item = queue.pop()
+                except IndexError:
+                    return
+                work(item)
+
+        self.share(drain, min(len(queue), most or self.size))
+
+    def _recruit(self, work: Callable[[], None], wanted: int) -> list[Future[None]]:
+        with self._lock:
+            count = min(wanted, self._idle)
+            if count <= 0:
+                return []
+            self._idle -= count
+            self._pool = self._pool or ThreadPoolExecutor(self.size - 1, "gpusvm")
+        return [self._pool.submit(self._help, work) for _ in range(count)]
+
+    def _help(self, work: Callable[[], None]) -> None:
+        _local.team = self
+        try:
+            work()
+        except BaseException as error:
+            self._failure = self._failure or error
+            raise
+        finally:
+            with self._lock:
+                self._idle += 1
+
+    def close(self) -> None:
+        if self._pool is not None:
+            self._pool.shutdown()
+
+
+_ALONE = Team(1)
+
+
+def current_team() -> Team:
+    return getattr(_local, "team", _ALONE)
+
+
+@contextmanager
+def team_of(n_jobs: int | None) -> Iterator[Team]:
+    """Make a team the current one. Work nested in a team's work stays with that team."""
+    if current_team() is not _ALONE:
+        yield current_team()
+        return
+    team = _local.team = Team(thread_count(n_jobs))
+    try:
+        yield team
+    finally:
+        _local.team = _ALONE
+        team.close()
