@@ -1,0 +1,89 @@
+"""The gradient of one problem within one process, on any engine."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gpusvm.backends.interface import Blocks, Buffer, Engine, GradientStore, Violators
+from gpusvm.backends.kept_block import KeptBlock
+from gpusvm.backends.matrix import Matrix
+from gpusvm.backends.panes import PaneSums
+from gpusvm.backends.tasks import kernel_rows, single_block
+from gpusvm.runtime.arrays import FLOAT64, Array, aligned_empty, round_up
+from gpusvm.runtime.jit import compiled
+from gpusvm.runtime.simd import item, store
+
+
+class LocalGradient:
+    _sums: PaneSums
+    _store: GradientStore
+    _out: Buffer
+
+    def __init__(self, engine: Engine, data: Matrix, sums_for: Callable[[Array], PaneSums]) -> None:
+        self._engine, self._data, self._sums_for = engine, data, sums_for
+        self._kept = KeptBlock(engine.width)
+        self.shrinking_pays = True
+
+    def reset(self, rows: Array, v: Array, g_bar: Array, flags: Array) -> None:
+        self.close()
+        self._rows = rows
+        self._sums = self._sums_for(rows)
+        self._out = self._engine.allocate(2 * self._sums.stride, FLOAT64)
+        self._store = self._engine.gradient_store(v, g_bar, flags, self._sums.sum_at)
+        # Once the cache holds every row that is used, shorter rows would only have to be completed later.
+        covered = sum(len(pane.rows) for pane in self._sums.panes)
+        self.shrinking_pays = any(2 * pane.capacity < covered for pane in self._sums.panes)
+
+    def violators(self, slices: int, groups: int, watched: Array) -> Violators:
+        return self._store.violators(slices, groups, watched)
+
+    def block(self, positions: Array) -> Blocks:
+        rows = self._rows[positions]
+        if self._engine.remote:
+            return self._kept.refreshed(rows, lambda fresh: self._lines(rows, fresh))
+        if all(pane.capacity for pane in self._sums.panes):
+            return single_block(self._block_from_cache(rows, self._sums.sum_at[positions]))
+        return single_block(self._lines(rows, rows))  # cheaper than moving the kept part around
+
+    def update(self, positions: Array, flags: Array, sources: Array, coef: Array) -> None:
+        self._sums.compute(sources, coef, self._out)
+        self._store.update(positions, flags, self._out, self._sums.stride)
+
+    def read(self) -> tuple[Array, Array]:
+        return self._store.read()
+
+    def close(self) -> None:
+        """Let go of the memory now, so that the old and the new active set never hold it together."""
+        for name in ("_sums", "_store", "_out"):
+            vars(self).pop(name, None)
+
+    def _lines(self, targets: Array, sources: Array) -> Array:
+        return kernel_rows(self._engine, self._data, targets, sources, self._data)
+
+    def _block_from_cache(self, rows: Array, sum_at: Array) -> Array:
+        stride = round_up(len(rows), self._engine.lanes)
+        block = aligned_empty(len(rows) * stride, self._engine.width).reshape(-1, stride)
+        block[:, len(rows) :] = 0
+        absent = np.zeros(len(rows), bool)
+        for pane, start in zip(self._sums.panes, self._sums.starts, strict=False):
+            assert pane.slots is not None
+            columns = np.flatnonzero((sum_at >= start) & (sum_at < start + pane.length))
+            columns = columns[np.argsort(sum_at[columns])]
+            with pane.lock:
+                slots = pane.slots.slot_of[rows]
+                _copy_cached(pane.slab, pane.length, slots, sum_at[columns] - start, columns, block)
+            absent |= slots < 0
+        if absent.any():
+            block[absent] = self._lines(rows, rows[absent])
+        return block
+
+
+@compiled
+def _copy_cached(slab: Array, length: int, slots: Array, places: Array, columns: Array, block: Array) -> None:
+    for line in range(len(slots)):
+        if slots[line] >= 0:
+            source, target = slots[line] * length, line * block.shape[1]
+            for k in range(len(places)):
+                store(block, target + item(columns, k), item(slab, source + item(places, k)))

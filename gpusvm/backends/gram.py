@@ -1,0 +1,99 @@
+"""The kernel matrix of a data set within one process, on any engine."""
+
+from __future__ import annotations
+
+import threading
+
+import numpy as np
+
+from gpusvm.backends.gradient import LocalGradient
+from gpusvm.backends.interface import Blocks, Engine, Gradient, LocalWorkspace, Tuning
+from gpusvm.backends.panes import Pane, PaneSums
+from gpusvm.backends.tasks import ragged_products, square_blocks
+from gpusvm.kernel_function import KernelFunction
+from gpusvm.runtime.arrays import FLOAT64, Array, Width, round_up
+from gpusvm.runtime.threads import current_team
+
+
+class LocalGram:
+    """Where rows are worth caching and the budget is ample, there is one cached pane for each class.
+
+    All problems share those panes: class pairs, folds and values of C. Otherwise each gradient packs its
+    own active rows, and its cache holds more rows as shrinking shortens them.
+    """
+
+    def __init__(self, workspace: LocalWorkspace, kernel: KernelFunction, classes: Array | None) -> None:
+        self.data, self.kernel = workspace.data, kernel
+        self._workspace = workspace
+        n = self.data.shape[0]
+        # With two classes every problem spans all rows, so one pane serves.
+        self._classes = classes if classes is not None and classes.max(initial=0) > 1 else np.zeros(n, np.int64)
+        self._engines: dict[Width, Engine] = {}
+        self._shared: dict[Width, dict[int, Pane]] = {}
+        self._lock = threading.RLock()
+
+    def engine(self, width: Width) -> Engine:
+        with self._lock:
+            if width not in self._engines:
+                self._engines[width] = self._workspace.engine(self.kernel, width)
+            return self._engines[width]
+
+    def tuning(self, width: Width) -> Tuning:
+        return self.engine(width).tuning
+
+    def gradient(self, width: Width) -> Gradient:
+        with self._lock:
+            if self._workspace.cache_bytes < 12 * self.data.shape[0] ** 2:  # no room for both widths
+                self._shared = {width: self._shared.get(width, {})}
+        return LocalGradient(self.engine(width), self.data, lambda rows: self._sums(rows, width))
+
+    def blocks(self, rows: Array, starts: Array, width: Width) -> Blocks:
+        return square_blocks(self.engine(width), self.data, rows, starts)
+
+    def product(self, targets: Array, sources: Array, coef: Array, width: Width) -> Array:
+        engine = self.engine(width)
+        if not self._shared.get(width) or not len(targets):
+            whole = np.array([0, len(targets)]), np.array([0, len(sources)])
+            return ragged_products(engine, self.data, targets, whole[0], sources, whole[1], coef)
+        sums = self._sums(targets, width)
+        out = engine.result(coef.shape[1] * sums.stride, FLOAT64)
+        sums.compute(sources, coef, out)
+        return engine.fetch(out).reshape(-1, sums.stride)[:, sums.sum_at]
+
+    def products(
+        self,
+        targets: Array,
+        target_starts: Array,
+        sources: Array,
+        source_starts: Array,
+        coef: Array,
+        width: Width,
+    ) -> Array:
+        return ragged_products(self.engine(width), self.data, targets, target_starts, sources, source_starts, coef)
+
+    def close(self) -> None:
+        self._shared.clear()
+        self._engines.clear()
+
+    def _sums(self, rows: Array, width: Width) -> PaneSums:
+        engine = self.engine(width)
+        budget = self._workspace.cache_bytes if engine.caches_rows else 0
+        sizes = np.bincount(self._classes)
+        capacity = budget // (int(round_up(sizes, engine.lanes).sum()) * width.itemsize)
+        if 2 * capacity < np.sort(sizes)[-2:].sum():
+            if len(sizes) > 1 and engine.tuning.side_by_side:
+                budget //= current_team().size
+            present = np.zeros(self.data.shape[0], bool)
+            present[rows] = True
+            return PaneSums([Pane(engine, self.data, np.flatnonzero(present), budget)], rows)
+        classes, pane_of = np.unique(self._classes[rows], return_inverse=True)
+        return PaneSums([self._shared_pane(int(c), engine, capacity) for c in classes], rows, pane_of)
+
+    def _shared_pane(self, label: int, engine: Engine, capacity: int) -> Pane:
+        with self._lock:
+            panes = self._shared.setdefault(engine.width, {})
+            if label not in panes:
+                rows = np.flatnonzero(self._classes == label)
+                budget = capacity * round_up(len(rows), engine.lanes) * engine.width.itemsize
+                panes[label] = Pane(engine, self.data, rows, budget)
+            return panes[label]

@@ -1,0 +1,194 @@
+"""What the solver may ask of a backend, and what a backend's machine code must provide.
+
+The solver sees a `Gram` and its `Gradient`, and never the data. Within one process both are built
+(in gram.py and gradient.py) on an `Engine`, which is all that NumPy and CUDA implement differently.
+
+Rows whose sums are wanted are *targets*; rows that carry coefficients are *sources*.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+from gpusvm.backends.matrix import Matrix
+from gpusvm.kernel_function import KernelFunction
+from gpusvm.runtime.arrays import Array, Width
+
+Buffer: TypeAlias = Any  # a flat array in the engine's memory
+Operand: TypeAlias = Any  # rows in the engine's own layout
+
+# A variable's flags: bit 2g is set when it belongs to group g and can rise, bit 2g + 1 when it can fall.
+CAN_RISE, CAN_FALL = 1, 2
+
+# The columns of a task table. A task pairs a range of targets, aligned to the engine's lanes, with a
+# range of sources. Line l of its result starts at out[OUT_START + l·OUT_STRIDE], one entry a target.
+TARGET_START, TARGET_STOP, SOURCE_START, SOURCE_STOP, OUT_START, OUT_STRIDE = range(6)
+
+
+class GradientLost(Exception):
+    """The backend lost a gradient, and can take a new one: the solver goes on from its coefficients."""
+
+
+class Blocks(NamedTuple):
+    """Square kernel blocks on the host. Entry (i, j) of block p is values[starts[p] + i·strides[p] + j].
+
+    Strides are whole cache lines, and the padding is finite.
+    """
+
+    values: Array
+    starts: Array
+    strides: Array
+
+
+class Violators(NamedTuple):
+    """Line 2g holds each slice's arg-max of v over group g's variables that can rise, line 2g + 1 its
+    arg-min over those that can fall. A slice with no such variable has position −1 and an infinite value.
+    """
+
+    positions: Array
+    values: Array
+    watched: Array  # v at the positions that the caller named
+
+
+@dataclass(frozen=True)
+class Tuning:
+    working_set: int  # variables in a round
+    single_block: int  # the largest problem that is solved whole when there are many
+    batch_entries: int  # kernel entries to ask for in one call of `blocks`
+    side_by_side: bool  # whether threads may each run a problem
+
+
+class Gradient(Protocol):
+    """v = t − Kβ and G_bar for the active variables of one problem, kept where the data is."""
+
+    @property
+    def shrinking_pays(self) -> bool: ...
+
+    def reset(self, rows: Array, v: Array, g_bar: Array, flags: Array) -> None:
+        """Make these variables the active ones. Positions count within them."""
+
+    def violators(self, slices: int, groups: int, watched: Array) -> Violators:
+        """The max-violating-pair reduction. Position p lies in slice p mod `slices`."""
+
+    def block(self, positions: Array) -> Blocks: ...
+
+    def update(self, positions: Array, flags: Array, sources: Array, coef: Array) -> None:
+        """Set these flags; v −= K[:, sources]·coef[:, 0] and G_bar += K[:, sources]·coef[:, 1]."""
+
+    def read(self) -> tuple[Array, Array]: ...
+
+    def close(self) -> None: ...
+
+
+class Gram(Protocol):
+    """The kernel matrix of a data set, never stored whole. It outlives a fit, and so does its row cache."""
+
+    @property
+    def data(self) -> Matrix: ...
+
+    @property
+    def kernel(self) -> KernelFunction: ...
+
+    def tuning(self, width: Width) -> Tuning: ...
+
+    def gradient(self, width: Width) -> Gradient: ...
+
+    def blocks(self, rows: Array, starts: Array, width: Width) -> Blocks:
+        """K[r, r] for each run r = rows[starts[p]:starts[p + 1]]."""
+
+    def product(self, targets: Array, sources: Array, coef: Array, width: Width) -> Array:
+        """K[targets, sources]·coef, one line for each column of coef, through the row cache."""
+
+    def products(
+        self,
+        targets: Array,
+        target_starts: Array,
+        sources: Array,
+        source_starts: Array,
+        coef: Array,
+        width: Width,
+    ) -> Array:
+        """Many such products side by side, each of a run of targets and a run of sources, computed afresh."""
+
+    def close(self) -> None: ...
+
+
+class GradientStore(Protocol):
+    """The arrays behind a `Gradient`."""
+
+    def violators(self, slices: int, groups: int, watched: Array) -> Violators: ...
+
+    def update(self, positions: Array, flags: Array, sums: Buffer, stride: int) -> None: ...
+
+    def read(self) -> tuple[Array, Array]: ...
+
+
+class Engine(Protocol):
+    """One kernel function in one float width on one device."""
+
+    width: Width
+    lanes: int  # targets come in multiples of this
+    batch_rows: int  # the most sources, and the most transient targets, in one call
+    tile_rows: int
+    caches_rows: bool  # whether a row costs more to compute than to read
+    remote: bool  # whether results cross a bus
+    tuning: Tuning
+
+    def pack_targets(self, data: Matrix, rows: Array, keep: bool = False) -> Operand:
+        """Unless it is kept, an operand lasts until the next one of its side is packed."""
+
+    def pack_sources(self, data: Matrix, rows: Array, keep: bool = False) -> Operand: ...
+
+    def pack_coefficients(self, coef: Array, keep: bool = False) -> Operand: ...
+
+    def fill(self, targets: Operand, sources: Operand, tasks: Array, lines: Array, out: Buffer) -> None:
+        """Line lines[j] of a task's result = K(targets, source j)."""
+
+    def contract(self, targets: Operand, sources: Operand, tasks: Array, coef: Operand, out: Buffer) -> None:
+        """Line c of a task's float64 result += Σⱼ K(targets, source j)·coef[j, c]."""
+
+    def sum_rows(self, slab: Buffer, length: int, slots: Array, coef: Array, out: Buffer, at: int, stride: int) -> None:
+        """out[at + c·stride + i] += Σⱼ slab[slots[j]·length + i]·coef[j, c], for i < length."""
+
+    def allocate(self, size: int, width: Width) -> Buffer: ...
+
+    def allocate_cache(self, size: int) -> Buffer:
+        """Room for kernel rows, or a MemoryError if something else needs it more."""
+
+    def result(self, size: int, width: Width) -> Buffer:
+        """Room for a result that is fetched before the next one is asked for."""
+
+    def clear(self, buffer: Buffer) -> None: ...
+
+    def fetch(self, buffer: Buffer) -> Array:
+        """On the host, valid until the next fetch."""
+
+    def gradient_store(self, v: Array, g_bar: Array, flags: Array, sum_at: Array) -> GradientStore: ...
+
+
+class Workspace(Protocol):
+    """A data set placed on a backend."""
+
+    def gram(self, kernel: KernelFunction, classes: Array | None = None) -> Gram:
+        """`classes` numbers each row's class, if problems will be pairs of them."""
+
+    def close(self) -> None: ...
+
+
+class LocalWorkspace(Workspace, Protocol):
+    data: Matrix
+    cache_bytes: int
+
+    def engine(self, kernel: KernelFunction, width: Width) -> Engine: ...
+
+    def reads(self, data: Matrix) -> bool:
+        """Whether the engines can pack this matrix, which is not on the host, where it lies."""
+
+
+class Backend(Protocol):
+    def open(self, data: Matrix, cache_bytes: int) -> Workspace: ...
+
+
+class LocalBackend(Backend, Protocol):
+    def open(self, data: Matrix, cache_bytes: int) -> LocalWorkspace: ...

@@ -1,0 +1,208 @@
+"""A data set as the backends see it: its rows on request, and a few figures for each row."""
+
+from __future__ import annotations
+
+import hashlib
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpusvm.kernel_function import KernelFunction
+from gpusvm.runtime.arrays import Array, Rows, read_only, sizes_of, spread_sample
+from gpusvm.runtime.jit import compiled
+from gpusvm.runtime.simd import item
+from gpusvm.runtime.threads import current_team
+
+SAMPLE_ROWS = 256
+_SMALL_ENTRIES = 1 << 22
+_ENTRIES_PER_THREAD = 1 << 20
+_NARROW = 1 << 16
+
+
+@dataclass(frozen=True)
+class RowFigures:
+    sums: Array
+    scatter: Array  # Σₖ (xₖ − the row's mean)²
+    spread: Array  # ‖x − centre‖²
+
+
+class Matrix(ABC):
+    """Rows that may lie on the host, on a device or across a cluster."""
+
+    shape: tuple[int, int]
+    is_sparse: bool  # the layout that the engines work in, whatever the caller passed
+    n_columns: int  # the width of that layout
+    row_lengths: Array  # stored entries of each sparse row
+
+    @abstractmethod
+    def take(self, rows: Array) -> Rows:
+        """A host copy of these rows, in the caller's format."""
+
+    @abstractmethod
+    def digest(self) -> str:
+        """Tells this data from any other."""
+
+    @abstractmethod
+    def _measure(self) -> RowFigures: ...
+
+    @cached_property
+    def figures(self) -> RowFigures:
+        return self._measure()
+
+    @cached_property
+    def centre(self) -> Array:
+        """A point amid dense data. Distances are taken from it, so that an offset costs no digits."""
+        if self.is_sparse:
+            return np.zeros(0)
+        return dense(self.take(spread_sample(self.shape[0], SAMPLE_ROWS))).mean(axis=0, dtype=np.float64)
+
+    @cached_property
+    def square_norms(self) -> Array:
+        with np.errstate(over="ignore"):
+            return self.figures.scatter + self.figures.sums**2 / self.shape[1]
+
+    @cached_property
+    def mean_row_length(self) -> float:
+        return float(self.row_lengths.mean()) if self.is_sparse else self.n_columns
+
+    def variance(self, rows: Array | slice = slice(None)) -> float:
+        """The variance of all entries of these rows."""
+        means = self.figures.sums[rows] / self.shape[1]
+        with np.errstate(over="ignore", invalid="ignore"):
+            return float(self.figures.scatter[rows].mean() / self.shape[1] + means.var())
+
+    def magnitudes(self, kernel: KernelFunction) -> Array:
+        return kernel.magnitudes(self.square_norms)
+
+    def rounding_risk(self, kernel: KernelFunction) -> Array:
+        """Larger for the rows whose kernel entries carry more rounding error."""
+        return self.figures.spread if kernel.name == "rbf" else self.square_norms
+
+
+class HostMatrix(Matrix):
+    """Finite float rows in host memory, dense or canonical CSR, in whichever layout is faster for them.
+
+    With `like`, the rows take that matrix's layout, so that the two can be multiplied.
+    """
+
+    def __init__(self, rows: Rows, like: HostMatrix | None = None, sparse: bool | None = None) -> None:
+        self.original = rows
+        self.shape = rows.shape
+        self.is_sparse = like.is_sparse if like else _faster_as_sparse(rows) if sparse is None else sparse
+        self.used_columns: Array | None = like.used_columns if like else None
+        if not self.is_sparse:
+            self.values = read_only(np.ascontiguousarray(dense(rows)))
+            self.n_columns = rows.shape[1]
+            return
+        working = rows if sp.issparse(rows) else sp.csr_array(rows)
+        if like is None and rows.shape[1] > max(working.nnz, _NARROW):
+            self.used_columns = np.unique(working.indices)
+        if self.used_columns is not None:
+            working = _renumbered(working, self.used_columns)
+        self.n_columns = working.shape[1]
+        self.values = read_only(np.ascontiguousarray(working.data))
+        self.indices = read_only(np.ascontiguousarray(working.indices, np.int32))
+        self.starts = working.indptr.astype(np.int64)
+        self.row_lengths = sizes_of(self.starts)
+
+    def take(self, rows: Array) -> Rows:
+        return self.original[rows]
+
+    def digest(self) -> str:
+        hashed = hashlib.sha256(repr(self.shape).encode())
+        for part in (self.values, self.original.indices if sp.issparse(self.original) else None):
+            hashed.update(b"" if part is None else np.ascontiguousarray(part).data)
+        for part in (self.indices, self.starts) if self.is_sparse else ():
+            hashed.update(part.data)
+        return hashed.hexdigest()
+
+    def _measure(self) -> RowFigures:
+        if self.is_sparse:
+            values = self.values.astype(np.float64, copy=False)
+            with np.errstate(over="ignore", invalid="ignore"):
+                sums, squares = _row_sums(values, self.starts), _row_sums(values**2, self.starts)
+                return sparse_figures(sums, squares, self.shape[1])
+        figures, centre = np.empty((3, self.shape[0])), self.centre
+        step = max(1, _ENTRIES_PER_THREAD // self.shape[1])
+        current_team().for_each(
+            lambda first: _measure_dense(self.values, centre, first, min(first + step, self.shape[0]), figures),
+            range(0, self.shape[0], step),
+        )
+        return RowFigures(*figures)
+
+
+class PrecomputedMatrix(HostMatrix):
+    """Kernel entries that the user computed: row i holds K(xᵢ, each training row)."""
+
+    def __init__(self, entries: Array) -> None:
+        self.original, self.shape, self.n_columns = entries, entries.shape, entries.shape[1]
+        self.values = read_only(np.ascontiguousarray(entries))
+        self.is_sparse = False
+
+    def magnitudes(self, kernel: KernelFunction) -> Array:
+        return np.abs(self.values.diagonal()).astype(np.float64)
+
+    def rounding_risk(self, kernel: KernelFunction) -> Array:
+        return self.magnitudes(kernel)
+
+
+def on_host(data: Matrix) -> HostMatrix:
+    return data if isinstance(data, HostMatrix) else HostMatrix(data.take(np.arange(data.shape[0])))
+
+
+def dense(rows: Rows) -> Array:
+    return rows if isinstance(rows, np.ndarray) else rows.toarray()
+
+
+def sparse_figures(sums: Array, squares: Array, n_features: int) -> RowFigures:
+    return RowFigures(sums, np.maximum(squares - sums**2 / n_features, 0), squares)
+
+
+def _faster_as_sparse(rows: Rows) -> bool:
+    """A stored entry costs about three dense ones, and dense rows can be centred."""
+    entries = rows.shape[0] * rows.shape[1]
+    if sp.issparse(rows):
+        return rows.nnz <= entries * (0.3 if entries <= _SMALL_ENTRIES else 0.5)
+    if rows.shape[1] < 32 or entries < _NARROW:
+        return False
+    sample = rows[spread_sample(len(rows), SAMPLE_ROWS)]
+    return bool(np.count_nonzero(sample) < 0.15 * sample.size)
+
+
+def _row_sums(values: Array, starts: Array) -> Array:
+    sums = np.zeros(len(starts) - 1)
+    filled = np.flatnonzero(sizes_of(starts))
+    sums[filled] = np.add.reduceat(values[: starts[-1]], starts[filled])
+    return sums
+
+
+def _renumbered(rows: Rows, used: Array) -> Rows:
+    """Keep the used columns. One more holds the length of the rest, which is all that distances need of it."""
+    columns = np.searchsorted(used, rows.indices)
+    known = np.append(used, -1)[columns] == rows.indices
+    shape = (rows.shape[0], len(used) + 1)
+    if known.all():
+        return sp.csr_array((rows.data, columns, rows.indptr), shape)
+    rest = np.sqrt(_row_sums(np.where(known, 0.0, rows.data.astype(np.float64) ** 2), rows.indptr))
+    owners = np.arange(shape[0]).repeat(sizes_of(rows.indptr))[known]
+    at = (np.append(owners, np.arange(shape[0])), np.append(columns[known], np.full(shape[0], len(used))))
+    return sp.csr_array((np.append(rows.data[known], rest), at), shape)
+
+
+@compiled
+def _measure_dense(values: Array, centre: Array, first: int, stop: int, figures: Array) -> None:
+    d = values.shape[1]
+    for row in range(first, stop):
+        pivot = np.float64(item(values, row * d))  # moments about an entry of the row do not cancel
+        total = squares = spread = 0.0
+        for k in range(d):
+            x = np.float64(item(values, row * d + k))
+            total += x - pivot
+            squares += (x - pivot) * (x - pivot)
+            spread += (x - item(centre, k)) * (x - item(centre, k))
+        figures[0, row] = total + d * pivot
+        figures[1, row] = squares - total * total / d
+        figures[2, row] = spread

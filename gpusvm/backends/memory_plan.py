@@ -1,0 +1,97 @@
+"""How a device's memory is divided: a pure function of the data's sizes and the bytes at hand."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+_WORKING_SETS = (1024, 512, 256, 128, 64)
+_LARGEST_FIXED_SHARE = 0.25
+_GRADIENT_BYTES_PER_ROW = 2 * 25 + 16  # two variables (v, G_bar, place, flags) and two sums
+_BYTES_PER_BATCH_ROW = {"rows": 8, "lines": 8, "coefficients": 16, "tasks": 48, "groups": 40}
+_SMALL_BUFFERS = 48 * 512  # the allocator rounds each of them up
+_ROUNDS_OF_BLOCKS = 8  # working sets' worth of small problems that are fetched together
+
+
+@dataclass(frozen=True)
+class Sizes:
+    n_rows: int
+    entries: int  # stored values of all rows
+    longest_row: int
+    is_sparse: bool
+    source_bytes: int  # what a copy of the caller's data on the device would add; 0 if it is there already
+
+
+@dataclass(frozen=True)
+class MemoryPlan:
+    """The first five say how large the scratch buffers are, which every round reuses."""
+
+    working_set: int
+    batch_rows: int
+    operand_bytes: int  # each of four: sources, targets, and two tiles in transit
+    result_entries: int
+    work_bytes: int  # each of two: dot products or stored rows, and sparse panels
+    gradient_bytes: int
+    optional_bytes: int  # for what only saves time: the data's copy, resident active rows, the row cache
+    keeps_source: bool
+    resident: bool  # whether all rows fit, packed in float32; if not, they are streamed until fewer are active
+    cache_bytes: int
+
+    def scratch_sizes(self) -> dict[str, int]:
+        """Buffers start at these sizes, so that no ordinary round has to allocate."""
+        operands = dict.fromkeys(("sources", "targets", "tile 0", "tile 1"), self.operand_bytes)
+        tables = {name: size * self.batch_rows for name, size in _BYTES_PER_BATCH_ROW.items()}
+        return (
+            operands | tables | {"result": 8 * self.result_entries, "work": self.work_bytes, "panels": self.work_bytes}
+        )
+
+
+def packed_bytes(sizes: Sizes, rows: int, entries: int, itemsize: int) -> int:
+    return entries * (itemsize + 4 * sizes.is_sparse) + rows * (itemsize + 8 * sizes.is_sparse)
+
+
+def _scratch(sizes: Sizes, working_set: int) -> tuple[int, int, int, int]:
+    batch_rows = working_set * (4 if working_set == _WORKING_SETS[0] else 2)
+    mean = -(-sizes.entries // max(1, sizes.n_rows))
+    entries = min(batch_rows * sizes.longest_row, 2 * batch_rows * mean + 16 * sizes.longest_row)
+    result_entries = working_set**2 * (_ROUNDS_OF_BLOCKS if working_set == _WORKING_SETS[0] else 1)
+    result_entries = min(result_entries, max(1 << 18, 4 * sizes.n_rows**2))
+    work = max(8 * result_entries, 64 * sizes.longest_row * sizes.is_sparse)
+    return batch_rows, packed_bytes(sizes, batch_rows, entries, 8), result_entries, work
+
+
+def _required_bytes(sizes: Sizes, working_set: int) -> int:
+    batch_rows, operand, result_entries, work = _scratch(sizes, working_set)
+    per_batch_row = (sum(_BYTES_PER_BATCH_ROW.values()) + 16) * batch_rows
+    scratch = 4 * operand + 8 * result_entries + 2 * work + per_batch_row + 16 * sizes.longest_row + _SMALL_BUFFERS
+    return scratch + _GRADIENT_BYTES_PER_ROW * (sizes.n_rows + 64)
+
+
+def least_bytes(sizes: Sizes) -> int:
+    return _required_bytes(sizes, _WORKING_SETS[-1])
+
+
+def too_little_memory(sizes: Sizes, available: int) -> MemoryError:
+    return MemoryError(
+        f"this data needs at least {least_bytes(sizes) / 2**20 + 0.005:,.2f} "
+        f"MB on the GPU, and {available / 2**20:,.2f} MB "
+        "are available: free device memory, raise max_device_memory, or use device='cpu'"
+    )
+
+
+def plan_memory(sizes: Sizes, available: int, cache_budget: int) -> MemoryPlan:
+    """In order of need: scratch and gradient, the active rows, the data's copy, the row cache.
+
+    The cache takes no more than half of what is left, so that other processes can share the card.
+    """
+    if least_bytes(sizes) > available:
+        raise too_little_memory(sizes, available)
+    roomy = (q for q in _WORKING_SETS if _required_bytes(sizes, q) <= _LARGEST_FIXED_SHARE * available)
+    working_set = next(roomy, _WORKING_SETS[-1])
+    optional = available - _required_bytes(sizes, working_set)
+    packed = packed_bytes(sizes, sizes.n_rows, sizes.entries, 4)
+    resident = packed <= optional
+    keeps_source = 2 * (sizes.source_bytes + packed) <= optional
+    left = optional - packed * resident - sizes.source_bytes * keeps_source
+    gradient = _GRADIENT_BYTES_PER_ROW * (sizes.n_rows + 64)
+    cache = min(cache_budget, left // 2)
+    return MemoryPlan(working_set, *_scratch(sizes, working_set), gradient, optional, keeps_source, resident, cache)

@@ -1,0 +1,31 @@
+"""What can be said about rounding before any kernel entry is computed."""
+
+from __future__ import annotations
+
+from gpusvm.backends.matrix import Matrix
+from gpusvm.kernel_function import KernelFunction
+from gpusvm.runtime.arrays import FLOAT32, Width
+
+# γ(‖x‖² + ‖z‖² − 2x·z) loses γ‖x‖² roundings. Differences of rounded entries lose its square root.
+_EXPANSION_LIMIT_32, _EXPANSION_LIMIT_64, _DIFFERENCE_LIMIT_32 = 256.0, 1e4, 1e6
+_FLOAT32_RANGE = 1e-12, 1e12  # leaves room to square a value
+
+
+def _norms_over_bandwidth(kernel: KernelFunction, data: Matrix) -> float:
+    return kernel.gamma * float(data.figures.spread.max(initial=0)) if kernel.name == "rbf" else 0.0
+
+
+def needs_differences(kernel: KernelFunction, data: Matrix, width: Width) -> bool:
+    """Whether distances must be summed as Σ(xₖ − zₖ)², which is slower than going through dot products."""
+    limit = _EXPANSION_LIMIT_32 if width == FLOAT32 else _EXPANSION_LIMIT_64
+    return _norms_over_bandwidth(kernel, data) > limit
+
+
+def float32_is_plausible(kernel: KernelFunction, data: Matrix) -> bool:
+    if kernel.name == "precomputed":
+        return False  # entries are read, not computed: rounding them would save nothing
+    if _norms_over_bandwidth(kernel, data) > (_EXPANSION_LIMIT_32 if data.is_sparse else _DIFFERENCE_LIMIT_32):
+        return False
+    low, high = _FLOAT32_RANGE
+    sizes = data.rounding_risk(kernel).max(initial=0), data.magnitudes(kernel).max(initial=0)
+    return all(low < size < high for size in sizes)
