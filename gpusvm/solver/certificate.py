@@ -1,0 +1,71 @@
+"""How far β is from the optimum, given its gradient.
+
+    objective = ½βᵀKβ − tᵀβ = −½ Σ βᵢ(tᵢ + vᵢ)
+    gap       = Σ (hiᵢ − βᵢ)(vᵢ − b)₊ + (βᵢ − loᵢ)(b − vᵢ)₊,   with each group's offset b = −rho
+
+A group's offset is the mean v of its free variables; else the middle of the interval that the KKT
+conditions leave; else that interval's finite end. For a positive semidefinite K, the objective lies
+within the gap of its minimum.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.jit import compiled
+from gpusvm.runtime.simd import item
+from gpusvm.solver.problems import Variables
+
+
+class Certificates(NamedTuple):
+    """One entry, or one line with an entry for each of two groups, for each problem."""
+
+    violation: Array
+    objective: Array
+    gap: Array
+    offsets: Array
+    highest: Array  # max{vᵢ : βᵢ < hiᵢ}
+    lowest: Array  # min{vⱼ : βⱼ > loⱼ}
+
+
+def certify(starts: Array, variables: Variables, groups: int) -> Certificates:
+    singles, pairs = np.zeros((3, len(starts) - 1)), np.zeros((3, len(starts) - 1, 2))
+    certificates = Certificates(*singles, *pairs)
+    _certify(starts, variables, groups, certificates)
+    return certificates
+
+
+def certify_one(variables: Variables, groups: int) -> Certificates:
+    return certify(np.array([0, len(variables.v)]), variables, groups)
+
+
+@compiled
+def _certify(starts: Array, x: Variables, groups: int, out: Certificates) -> None:
+    for p in range(len(starts) - 1):
+        for group in range(groups):
+            highest, lowest, free_sum, free_count = -math.inf, math.inf, 0.0, 0
+            for k in range(starts[p], starts[p + 1]):
+                v, beta, mine = item(x.v, k), item(x.beta, k), item(x.group, k) == group
+                rises, falls = mine & (beta < item(x.upper, k)), mine & (beta > item(x.lower, k))
+                highest = v if rises & (v > highest) else highest
+                lowest = v if falls & (v < lowest) else lowest
+                free_sum += v if rises & falls else 0.0
+                free_count += rises & falls
+            if free_count:
+                out.offsets[p, group] = free_sum / free_count
+            elif highest > -math.inf and lowest < math.inf:
+                out.offsets[p, group] = (highest + lowest) / 2
+            elif highest > -math.inf or lowest < math.inf:
+                out.offsets[p, group] = highest if highest > -math.inf else lowest
+            out.highest[p, group], out.lowest[p, group] = highest, lowest
+            out.violation[p] = max(out.violation[p], highest - lowest)
+        objective = gap = 0.0
+        for k in range(starts[p], starts[p + 1]):
+            beta, excess = item(x.beta, k), item(x.v, k) - item(out.offsets, 2 * p + item(x.group, k))
+            objective -= beta * (item(x.t, k) + item(x.v, k)) / 2
+            gap += excess * ((item(x.upper, k) if excess > 0 else item(x.lower, k)) - beta)
+        out.objective[p], out.gap[p] = objective, gap

@@ -1,0 +1,176 @@
+"""Second-order pair selection and the two-variable analytic update, on a dense block of K.
+
+    i = argmax {vᵢ : βᵢ < hiᵢ}
+    j = argmax {(vᵢ − vⱼ)² / aᵢⱼ : βⱼ > loⱼ, vⱼ < vᵢ},      aᵢⱼ = max(Kᵢᵢ + Kⱼⱼ − 2Kᵢⱼ, τ)
+    βᵢ += s,  βⱼ −= s,      s = min((vᵢ − vⱼ) / aᵢⱼ,  hiᵢ − βᵢ,  βⱼ − loⱼ)
+
+Selection works on a copy of v in the block's float width; β stays float64. Ties go to the lower index.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpusvm.backends.interface import Blocks
+from gpusvm.runtime.arrays import Array, aligned_empty
+from gpusvm.runtime.jit import compiled, subroutine
+from gpusvm.runtime.simd import filled, fma, if_greater, item, lane_numbers, lanes, largest, load_line, store
+from gpusvm.solver.problems import Variables
+
+TAU = 1e-12
+_SNAP = 1 + 1e-12  # a step that ends within rounding of a bound ends on it
+
+# Lines of the work array: v, the diagonal, and for each group two masks that are 0 where a variable
+# can rise or fall and −∞ elsewhere.
+_V, _DIAGONAL, _RISE, _FALL, _WORK_LINES = 0, 1, 2, 3, 6
+
+
+class Goal(NamedTuple):
+    """Step until the violation is at most max(absolute, relative × its first value)."""
+
+    absolute: float
+    relative: float
+    most_steps: int
+    passes: int  # how often to start again from a float64 gradient; with 0, v is left as it was
+
+
+def step_blocks(blocks: Blocks, starts: Array, variables: Variables, groups: int, goal: Goal) -> Array:
+    """Improve β in place for each block, whose variables begin at `starts`. Returns the steps taken."""
+    work = aligned_empty(_WORK_LINES * int(blocks.strides.max()), blocks.values.dtype)
+    steps = np.zeros(len(starts) - 1, np.int64)
+    _step_blocks(blocks, starts, variables, groups, goal, work, steps)
+    return steps
+
+
+@subroutine
+def _advance(block: Array, row_i: int, row_j: int, step: float, work: Array, n: int, group: int) -> tuple[int, float]:
+    """v −= step·(Kᵢ − Kⱼ), and in the same pass the group's next i and its violation."""
+    rise, fall = (_RISE + 2 * group) * n, (_FALL + 2 * group) * n
+    top = bottom = filled(load_line(work, 0), -math.inf)
+    where = index = lane_numbers(top)
+    for k in range(0, n, lanes(top)):
+        v = fma(load_line(block, row_j + k) - load_line(block, row_i + k), step, load_line(work, k))
+        store(work, k, v)
+        rising, falling = v + load_line(work, rise + k), load_line(work, fall + k) - v
+        where = if_greater(rising, top, index, where)
+        top = if_greater(rising, top, rising, top)
+        bottom = if_greater(falling, bottom, falling, bottom)
+        index += lanes(top)
+    best = largest(top)
+    return int(-largest(if_greater(best, top, -math.inf, 0 - where))), np.float64(best) + largest(bottom)
+
+
+@subroutine
+def _partner(block: Array, row_i: int, i: int, work: Array, n: int, group: int) -> int:
+    """The j whose pair step with i lowers the objective most, or −1."""
+    fall, v_i, k_ii = (_FALL + 2 * group) * n, item(work, i), item(work, _DIAGONAL * n + i)
+    top = filled(load_line(work, 0), 0)
+    where = index = lane_numbers(top)
+    for k in range(0, n, lanes(top)):
+        slope = v_i - load_line(work, k) + load_line(work, fall + k)
+        slope = if_greater(slope, 0, slope, 0)
+        curvature = fma(load_line(block, row_i + k), -2, load_line(work, _DIAGONAL * n + k) + k_ii)
+        gain = slope * slope / if_greater(curvature, TAU, curvature, TAU)
+        where = if_greater(gain, top, index, where)
+        top = if_greater(gain, top, gain, top)
+        index += lanes(top)
+    best = largest(top)
+    return int(-largest(if_greater(best, top, -math.inf, 0 - where))) if best > 0 else -1
+
+
+@subroutine
+def _mask(x: Variables, at: int, k: int, work: Array, n: int) -> None:
+    line, beta = 2 * item(x.group, at) * n + k, item(x.beta, at)
+    store(work, _RISE * n + line, 0.0 if beta < item(x.upper, at) else -math.inf)
+    store(work, _FALL * n + line, 0.0 if beta > item(x.lower, at) else -math.inf)
+
+
+@subroutine
+def _prepare(block: Array, start: int, stride: int, x: Variables, first: int, size: int, work: Array, n: int) -> None:
+    """Only differences of v within a group matter, so shift each group to where float32 is finest."""
+    for k in range(_WORK_LINES * n):
+        store(work, k, 0.0 if k < _RISE * n else -math.inf)
+    for group in range(2):
+        shift = -math.inf
+        for at in range(first, first + size):
+            if item(x.group, at) == group and item(x.beta, at) < item(x.upper, at) and item(x.v, at) > shift:
+                shift = item(x.v, at)
+        for k in range(size):
+            if item(x.group, first + k) == group:
+                store(work, k, item(x.v, first + k) - (shift if shift > -math.inf else 0.0))
+                store(work, _DIAGONAL * n + k, item(block, start + k * stride + k))
+                _mask(x, first + k, k, work, n)
+
+
+@subroutine
+def _run_pairs(
+    block: Array,
+    start: int,
+    stride: int,
+    x: Variables,
+    first: int,
+    size: int,
+    groups: int,
+    goal: Goal,
+    most: int,
+    work: Array,
+) -> int:
+    """Groups take turns. The loop ends when each in succession had no pair left."""
+    width = lanes(load_line(work, 0))
+    n = (size + width - 1) // width * width
+    _prepare(block, start, stride, x, first, size, work, n)
+    row_i = row_j = start
+    step, enough = 0.0, goal.absolute
+    for group in range(groups):
+        enough = max(enough, goal.relative * _advance(block, row_i, row_j, step, work, n, group)[1])
+    steps = idle = turn = 0
+    while steps < most and idle < groups:
+        turn = turn + 1 if turn + 1 < groups else 0
+        i, violation = _advance(block, row_i, row_j, step, work, n, turn)
+        row_i, step = start + i * stride, 0.0
+        j = _partner(block, row_i, i, work, n, turn) if violation > enough else -1
+        if j < 0:
+            idle += 1
+            continue
+        row_j, idle, a, b = start + j * stride, 0, first + i, first + j
+        curvature = np.float64(item(block, row_i + i)) + item(block, row_j + j) - 2.0 * item(block, row_i + j)
+        room_i, room_j = item(x.upper, a) - item(x.beta, a), item(x.beta, b) - item(x.lower, b)
+        step = min((np.float64(item(work, i)) - item(work, j)) / max(curvature, TAU), min(room_i, room_j))
+        store(x.beta, a, item(x.upper, a) if step * _SNAP >= room_i else item(x.beta, a) + step)
+        store(x.beta, b, item(x.lower, b) if step * _SNAP >= room_j else item(x.beta, b) - step)
+        _mask(x, a, i, work, n)
+        _mask(x, b, j, work, n)
+        steps += 1
+    return steps
+
+
+@subroutine
+def _catch_up(block: Array, start: int, stride: int, x: Variables, first: int, size: int) -> None:
+    """v −= K·(β − basis), summed in float64."""
+    for j in range(size):
+        change = item(x.beta, first + j) - item(x.basis, first + j)
+        if change != 0:
+            store(x.basis, first + j, item(x.beta, first + j))
+            for k in range(size):
+                store(x.v, first + k, item(x.v, first + k) - change * item(block, start + j * stride + k))
+
+
+@compiled
+def _step_blocks(
+    blocks: Blocks, starts: Array, x: Variables, groups: int, goal: Goal, work: Array, steps: Array
+) -> None:
+    for p in range(len(starts) - 1):
+        start, stride, first, size = blocks.starts[p], blocks.strides[p], starts[p], starts[p + 1] - starts[p]
+        for _ in range(max(1, goal.passes)):
+            if goal.passes:
+                _catch_up(blocks.values, start, stride, x, first, size)
+            most = goal.most_steps - steps[p]
+            taken = _run_pairs(blocks.values, start, stride, x, first, size, groups, goal, most, work)
+            steps[p] += taken
+            if taken == 0:
+                break
+        if goal.passes:
+            _catch_up(blocks.values, start, stride, x, first, size)

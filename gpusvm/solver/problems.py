@@ -1,0 +1,103 @@
+"""The quadratic program that all five SVMs are, in the one sign convention of this package:
+
+    min ½βᵀKβ − tᵀβ,   loᵢ ≤ βᵢ ≤ hiᵢ,   Σβ constant within each group,      v = t − Kβ
+    violation = max over groups of  max{vᵢ : βᵢ < hiᵢ} − min{vⱼ : βⱼ > loⱼ}
+
+In LIBSVM's terms β = yα, t = −yp and v = −yG.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from gpusvm.backends.interface import CAN_FALL, CAN_RISE
+from gpusvm.runtime.arrays import Array, concatenated_ranges, sizes_of, starts_of
+
+
+class Outcome(IntEnum):
+    CONVERGED = 0
+    ROUNDING = 1  # the tolerance lies below the rounding error
+    STALLED = 2
+    MAX_ITER = 3
+    MAX_TIME = 4
+    CALLBACK = 5
+
+
+class Variables(NamedTuple):
+    """One entry for each variable. v is the gradient at `basis`, which catches up with β in batches."""
+
+    rows: Array
+    t: Array
+    lower: Array
+    upper: Array
+    group: Array
+    beta: Array
+    v: Array
+    basis: Array
+
+    def at(self, index: Array | slice) -> Variables:
+        return Variables(*(array[index] for array in self))
+
+
+@dataclass
+class Problems:
+    """Independent problems on one data set, end to end: problem p owns variables starts[p] to starts[p + 1].
+
+    β must be feasible. The solver improves it in place, and fills in `steps` and `outcomes`.
+    """
+
+    starts: Array
+    variables: Variables
+    groups: int = 1
+    shared_rows: bool = False  # whether two variables of a problem can stand on the same row
+    steps: Array = field(init=False)
+    outcomes: Array = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.steps = np.zeros(len(self), np.int64)
+        self.outcomes = np.zeros(len(self), np.int64)
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def sizes(self) -> Array:
+        return sizes_of(self.starts)
+
+    def one(self, problem: int) -> Variables:
+        """A view: writes go through."""
+        return self.variables.at(slice(self.starts[problem], self.starts[problem + 1]))
+
+    def members(self, which: Array) -> tuple[Array, Array]:
+        """The variables of these problems, and where each problem starts among them."""
+        sizes = self.starts[which + 1] - self.starts[which]
+        return concatenated_ranges(self.starts[which], sizes), starts_of(sizes)
+
+
+def variables_of(
+    rows: Array, t: Array, lower: Array, upper: Array, beta: Array | None = None, group: Array | None = None
+) -> Variables:
+    size = len(rows)
+    group = np.zeros(size, np.uint8) if group is None else group.astype(np.uint8)
+    return Variables(rows, t, lower, upper, group, np.zeros(size) if beta is None else beta, t.copy(), np.zeros(size))
+
+
+def flags_of(beta: Array, lower: Array, upper: Array, group: Array) -> Array:
+    return ((beta < upper) * np.uint8(CAN_RISE) | (beta > lower) * np.uint8(CAN_FALL)) << (group + group)
+
+
+def nonzero_by_row(rows: Array, coef: Array, shared_rows: bool) -> tuple[Array, Array]:
+    """The distinct rows with a coefficient, so that each kernel row is computed once and only if needed."""
+    used = coef.any(axis=1)
+    rows, coef = rows[used], coef[used]
+    if not shared_rows:
+        return rows, coef
+    distinct, inverse = np.unique(rows, return_inverse=True)
+    if len(distinct) == len(rows):
+        return rows, coef
+    summed = np.stack([np.bincount(inverse, column, len(distinct)) for column in coef.T], axis=1)
+    return nonzero_by_row(distinct, summed, False)

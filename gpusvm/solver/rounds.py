@@ -1,0 +1,132 @@
+"""The round loop, for a problem too large or too hard to be solved as one block.
+
+A round takes the backend's violating pairs into the working set, fetches its block of K, takes pair
+steps on the host, and has the backend update the gradient with the rows that changed.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from gpusvm.backends.interface import GradientLost, Gram, Violators
+from gpusvm.runtime.arrays import Array, Width
+from gpusvm.solver.certificate import certify_one
+from gpusvm.solver.monitor import Monitor
+from gpusvm.solver.options import Options
+from gpusvm.solver.pair_steps import Goal, step_blocks
+from gpusvm.solver.problems import Outcome, Problems, nonzero_by_row
+from gpusvm.solver.rounding import estimated_error
+from gpusvm.solver.shrinking import ActiveSet, product_by_row
+from gpusvm.solver.stall import StallGuard
+from gpusvm.solver.working_set import WorkingSet
+
+_BLOCK_REDUCTION, _BLOCK_TOLERANCE = 0.1, 0.7
+_STEPS_PER_MEMBER = 20
+_ROUNDS_BETWEEN_REVIEWS = 4
+_FIRST_UNSHRINK = 10  # times the tolerance
+
+
+class RoundLoop:
+    def __init__(
+        self, gram: Gram, problems: Problems, problem: int, width: Width, options: Options, monitor: Monitor
+    ) -> None:
+        self._gram, self._problems, self._problem = gram, problems, problem
+        self._width, self._options, self._monitor = width, options, monitor
+        self._x = problems.one(problem)
+        self._magnitudes = gram.data.magnitudes(gram.kernel)
+        self._guard = StallGuard(len(self._x.v))
+        self._stop: Outcome | None = None
+        self._tolerance = options.tol
+        self._unshrunk = False
+
+    def run(self) -> Outcome:
+        """Leaves β and v current for all variables, whatever the outcome."""
+        while True:
+            self._gradient = self._gram.gradient(self._width)
+            try:
+                return self._solve()
+            except GradientLost:
+                self._x.v[:], self._x.basis[:] = self._x.t, 0
+            finally:
+                self._gradient.close()
+
+    def _solve(self) -> Outcome:
+        x, shared_rows = self._x, self._problems.shared_rows
+        behind = nonzero_by_row(x.rows, (x.beta - x.basis)[:, None], shared_rows)
+        x.v[:] -= product_by_row(self._gram, x.rows, *behind, shared_rows, self._width)
+        x.basis[:] = x.beta
+        while True:
+            whole = certify_one(x, self._problems.groups)
+            violation = whole.violation[0]
+            self._raise_tolerance_to_rounding()
+            if violation <= self._tolerance or not math.isfinite(whole.objective[0]):
+                certain = self._tolerance == self._options.tol and math.isfinite(whole.objective[0])
+                return Outcome.CONVERGED if certain else Outcome.ROUNDING
+            if self._stop is not None:
+                return self._stop
+            self._unshrunk |= violation <= _FIRST_UNSHRINK * self._tolerance
+            active = ActiveSet(self._gram, self._gradient, x, shared_rows, self._width)
+            active.start((whole.highest[0], whole.lowest[0]) if self._may_shrink() else None)
+            self._run_rounds(active)
+            active.unshrink()
+
+    def _may_shrink(self) -> bool:
+        return self._options.shrinking and self._gradient.shrinking_pays
+
+    def _raise_tolerance_to_rounding(self) -> None:
+        noise = estimated_error(np.array([0, len(self._x.v)]), self._x, self._magnitudes, self._width)[0]
+        self._tolerance = max(self._options.tol, noise) if math.isfinite(noise) else math.inf
+
+    def _run_rounds(self, active: ActiveSet) -> None:
+        """Until the active variables are optimal, or near enough for the one early look at the others."""
+        groups = self._problems.groups
+        working = WorkingSet(self._gram.tuning(self._width).working_set, len(active.indices), groups)
+        rounds, next_review = 0, _ROUNDS_BETWEEN_REVIEWS
+        while self._stop is None:
+            found = self._gradient.violators(working.slices, groups, working.members)
+            highest, lowest = found.values[0::2].max(axis=1), found.values[1::2].min(axis=1)
+            violation = max((highest - lowest).tolist())
+            early_look = active.is_shrunk and not self._unshrunk
+            if not violation > self._tolerance * (_FIRST_UNSHRINK if early_look else 1):
+                self._unshrunk = True
+                if rounds:
+                    return
+            if rounds >= next_review:
+                next_review = rounds + max(_ROUNDS_BETWEEN_REVIEWS, rounds // 8)
+                self._raise_tolerance_to_rounding()
+                stays = active.shrink(highest, lowest) if self._may_shrink() and not working.is_whole else None
+                if stays is not None:
+                    working.follow(stays)
+                    continue
+            self._step(active, working, found, violation)
+            rounds += 1
+
+    def _step(self, active: ActiveSet, working: WorkingSet, found: Violators, violation: float) -> None:
+        problems, options = self._problems, self._options
+        v: Array = working.renew(found)
+        members = working.members
+        moved = self._x.at(active.indices[members])
+        moved.v[:], moved.basis[:] = v, moved.beta
+        most = options.steps_left(int(problems.steps[self._problem]), _STEPS_PER_MEMBER * len(members))
+        goal = Goal(_BLOCK_TOLERANCE * self._tolerance, _BLOCK_REDUCTION, most, 0)
+        steps = step_blocks(self._gradient.block(members), np.array([0, len(members)]), moved, problems.groups, goal)
+        problems.steps[self._problem] += steps[0]
+        taken = int(problems.steps[self._problem])
+        changed = active.commit(members, moved)
+        working.keep((moved.lower < moved.beta) & (moved.beta < moved.upper))
+        self._monitor.report(violation, options.tol, self._x.beta, taken)
+
+        # The objective fell by between half of Δβ·v and all of it.
+        work, gain = max(steps[0], len(members)), float((moved.beta - moved.basis).dot(v)) / 2
+        if options.steps_left(taken, 1) <= 0:
+            self._stop = Outcome.MAX_ITER
+        elif not changed:
+            self._stop = Outcome.ROUNDING
+        elif self._guard.is_stalled(
+            work, violation, gain, lambda: certify_one(active.read_active(), problems.groups).gap[0]
+        ):
+            self._stop = Outcome.STALLED
+        else:
+            self._stop = self._monitor.stop

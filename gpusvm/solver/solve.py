@@ -1,0 +1,102 @@
+"""Solve a batch of problems: in float32 first, and in float64 where the measured error calls for it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpusvm.backends.interface import Gram
+from gpusvm.backends.precision import float32_is_plausible
+from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, Width
+from gpusvm.runtime.threads import current_team
+from gpusvm.solver.certificate import Certificates, certify, certify_one
+from gpusvm.solver.monitor import Monitor
+from gpusvm.solver.options import Options
+from gpusvm.solver.problems import Outcome, Problems
+from gpusvm.solver.rounding import PROBED, estimated_error, exact_gradient, measured_error
+from gpusvm.solver.rounds import RoundLoop
+from gpusvm.solver.single_blocks import step_single_blocks
+
+# The true violation exceeds the computed one by at most twice the largest error of v. Holding the probed
+# errors to a tenth of tol keeps it below 2·tol even if some other row is five times worse.
+_TRUSTED_ERROR = 0.1
+_CHEAPER_IN_FLOAT64 = 4 * PROBED  # up to this size, measuring the error costs more than avoiding it
+_FLOAT64_HEADROOM = 1e3  # with an estimate this far below tol, float64 needs no measurement
+_LONE_BLOCK = 512  # with no other problem to fill the threads, a larger block is slower than rounds
+
+
+def solve(gram: Gram, problems: Problems, options: Options, monitor: Monitor) -> Certificates:
+    """Optimise β in place. The certificates rest on a gradient that was checked against float64."""
+    everything = np.arange(len(problems))
+    width = _first_width(gram, problems, options)
+    _optimise(gram, problems, everything, width, options, monitor)
+    doubtful = _doubtful(gram, problems, width, options.tol)
+    if len(doubtful):
+        members, starts = problems.members(doubtful)
+        problems.variables.v[members] = _exact_gradient_by_row(gram, problems, doubtful, members, starts)
+        unfinished = doubtful[problems.outcomes[doubtful] <= Outcome.STALLED]
+        if options.precision != "float32":
+            monitor.reopen(len(unfinished))
+            _optimise(gram, problems, unfinished, FLOAT64, options, monitor)
+    certificates = certify(problems.starts, problems.variables, problems.groups)
+    if options.precision == "float32" and len(doubtful):
+        problems.outcomes[unfinished] = np.where(
+            certificates.violation[unfinished] <= 2 * options.tol, Outcome.CONVERGED, Outcome.ROUNDING
+        )
+    return certificates
+
+
+def _first_width(gram: Gram, problems: Problems, options: Options) -> Width:
+    if options.precision != "auto":
+        return np.dtype(options.precision)
+    large = problems.sizes.max() > _CHEAPER_IN_FLOAT64
+    return FLOAT32 if large and float32_is_plausible(gram.kernel, gram.data) else FLOAT64
+
+
+def _optimise(gram: Gram, problems: Problems, which: Array, width: Width, options: Options, monitor: Monitor) -> None:
+    tuning, x = gram.tuning(width), problems.variables
+    limit = tuning.single_block if len(which) > 2 else min(_LONE_BLOCK, tuning.single_block)
+    finished = problems.sizes[which] <= limit
+    if finished.any():
+        small = which[finished]
+        violations = step_single_blocks(gram, problems, small, width, options, monitor)
+        noise = estimated_error(problems.starts, x, gram.data.magnitudes(gram.kernel), width)[small]
+        problems.outcomes[small] = np.where(noise <= options.tol, Outcome.CONVERGED, Outcome.ROUNDING)
+        finished[finished] = violations <= options.tol
+
+    def run_rounds(problem: int) -> None:
+        problems.outcomes[problem] = RoundLoop(gram, problems, problem, width, options, monitor).run()
+        mine = problems.one(problem)
+        violation = certify_one(mine, problems.groups).violation[0]
+        monitor.report(violation, options.tol, mine.beta, problems.steps[problem], 1)
+
+    current_team().for_each(run_rounds, _interleaved(which[~finished]), None if tuning.side_by_side else 1)
+
+
+def _interleaved(which: Array) -> list[int]:
+    """Neighbours are pairs that share a class and would wait for its cache, so keep them apart in time."""
+    return which[np.argsort(np.arange(len(which)) * 0.381966 % 1, kind="stable")].tolist()
+
+
+def _doubtful(gram: Gram, problems: Problems, width: Width, tol: float) -> Array:
+    """The problems whose gradient cannot be trusted to the tolerance, or to the violation they stopped at."""
+    suspects = np.arange(len(problems))
+    if width == FLOAT64:
+        noise = estimated_error(problems.starts, problems.variables, gram.data.magnitudes(gram.kernel), width)
+        suspects = suspects[noise * _FLOAT64_HEADROOM > tol]
+        if not len(suspects):
+            return suspects
+    outcomes, reached = problems.outcomes[suspects], np.full(len(suspects), tol)
+    if outcomes.any():
+        violations = certify(problems.starts, problems.variables, problems.groups).violation[suspects]
+        reached = np.fmax(tol, violations)
+    errors = measured_error(gram, problems, suspects)
+    return suspects[(errors > _TRUSTED_ERROR * reached) | (outcomes == Outcome.ROUNDING)]
+
+
+def _exact_gradient_by_row(gram: Gram, problems: Problems, which: Array, members: Array, starts: Array) -> Array:
+    x = problems.variables
+    if not problems.shared_rows or len(which) > 1:
+        return exact_gradient(gram, problems, which, members, starts)
+    _, firsts, inverse = np.unique(x.rows[members], return_index=True, return_inverse=True)
+    sums = x.t[members[firsts]] - exact_gradient(gram, problems, which, members[firsts], np.array([0, len(firsts)]))
+    return x.t[members] - sums[inverse]
