@@ -1,0 +1,102 @@
+"""Places a data set on a GPU according to the memory plan."""
+
+from __future__ import annotations
+
+import cupy
+
+from gpusvm.backends.cuda.device import Device, available_bytes
+from gpusvm.backends.cuda.device_matrix import DeviceMatrix
+from gpusvm.backends.cuda.engine import CudaEngine
+from gpusvm.backends.cuda.operands import SourceRows
+from gpusvm.backends.cuda.recovery import RecoveringGram
+from gpusvm.backends.gram import LocalGram
+from gpusvm.backends.interface import Engine, Gram, LocalWorkspace
+from gpusvm.backends.matrix import HostMatrix, Matrix, on_host
+from gpusvm.backends.memory_plan import Sizes, plan_memory, too_little_memory
+from gpusvm.kernel_function import KernelFunction
+from gpusvm.runtime.arrays import Array, Width
+
+_MOST_SETBACKS = 12
+
+
+def sizes_of_matrix(data: Matrix) -> Sizes:
+    n = data.shape[0]
+    entries = int(data.row_lengths.sum()) if data.is_sparse else n * data.n_columns
+    longest = int(data.row_lengths.max(initial=1)) if data.is_sparse else data.n_columns
+    copied = data.values.nbytes + data.is_sparse * (4 * entries + 8 * n) if isinstance(data, HostMatrix) else 0
+    return Sizes(n, entries, longest, data.is_sparse, copied)
+
+
+class CudaWorkspace:
+    def __init__(self, number: int, limit: int | None, data: Matrix, cache_bytes: int) -> None:
+        self._number = number
+        self.data: Matrix = data if self.reads(data) else on_host(data)
+        self._sizes, self._limit = sizes_of_matrix(self.data), limit
+        available = self._available()
+        self.plan = plan = plan_memory(self._sizes, available, cache_bytes)
+        self.cache_bytes = plan.cache_bytes
+        self._device = Device(number, available)
+        self._device.optional_limit = available - plan.gradient_bytes
+        self._device.scratch_sizes = plan.scratch_sizes()
+        self._copy: SourceRows | None = None
+        self._setbacks = 0
+
+    def _available(self) -> int:
+        free = available_bytes(self._number)
+        return free if self._limit is None else min(free, self._limit)
+
+    def reads(self, data: Matrix) -> bool:
+        return isinstance(data, DeviceMatrix) and data.number == self._number
+
+    def engine(self, kernel: KernelFunction, width: Width) -> Engine:
+        return CudaEngine(self._device, self.plan, kernel, self.data, width, self._source_of)
+
+    def gram(self, kernel: KernelFunction, classes: Array | None = None) -> Gram:
+        data = self.data
+        if self._copy is None and self.plan.keeps_source and isinstance(data, HostMatrix) and not self._setbacks:
+            parts = (data.values, data.indices, data.starts) if data.is_sparse else (data.values,)
+            try:
+                self._copy = SourceRows(*(self._device.upload(part, part.dtype) for part in parts))
+            except MemoryError:
+                self._setbacks += 1
+        return RecoveringGram(LocalGram(self, kernel, classes), self._make_do)
+
+    def close(self) -> None:
+        self._copy = None
+        self._device.release()
+
+    def _source_of(self, data: Matrix) -> SourceRows | None:
+        if isinstance(data, DeviceMatrix):
+            return data.source
+        return self._copy if data is self.data else None
+
+    def _make_do(self) -> None:
+        """Halve the cache. If that is not enough, go without the data's copy, and then stream."""
+        self._setbacks += 1
+        self.cache_bytes //= 2
+        if self._setbacks > 2 or not self.cache_bytes:
+            self._copy = None
+        self._device.release()
+        available = self._available()
+        if self._setbacks > _MOST_SETBACKS:
+            raise too_little_memory(self._sizes, available)
+        if self._copy is None:
+            self.plan = plan = plan_memory(self._sizes, available, self.cache_bytes)
+            self._device.scratch_sizes = plan.scratch_sizes()
+            self._device.optional_limit = (available - plan.gradient_bytes) * (self._setbacks < _MOST_SETBACKS // 2)
+
+
+class CudaBackend:
+    """`number` is a GPU, or −1 for the one that holds the data or else is current."""
+
+    def __init__(self, number: int, limit: int | None) -> None:
+        count = cupy.cuda.runtime.getDeviceCount()
+        if number >= count:
+            raise ValueError(f"device={number} does not exist: this process sees {count} GPU(s), numbered from 0")
+        self._number, self._limit = number, limit
+
+    def open(self, data: Matrix, cache_bytes: int) -> LocalWorkspace:
+        number = self._number
+        if number < 0:
+            number = data.number if isinstance(data, DeviceMatrix) else cupy.cuda.runtime.getDevice()
+        return CudaWorkspace(number, self._limit, data, cache_bytes)

@@ -1,0 +1,41 @@
+"""The gradient's arrays on the device."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpusvm.backends.cuda.device import Device, DeviceArray
+from gpusvm.backends.cuda.launch import blocks_for
+from gpusvm.backends.interface import Violators
+from gpusvm.runtime.arrays import FLOAT64, Array
+
+_THREADS, _SLICES_PER_BLOCK = 256, 8
+
+
+class DeviceGradientStore:
+    def __init__(self, device: Device, v: Array, g_bar: Array, flags: Array, sum_at: Array) -> None:
+        self._device, self._n = device, len(v)
+        self._both = device.upload(np.concatenate((v, g_bar)), FLOAT64)  # so that one copy reads them
+        self._v, self._g_bar = self._both[: len(v)], self._both[len(v) :]
+        self._flags, self._sum_at = device.upload(flags, np.uint8), device.upload(sum_at, np.int64)
+
+    def violators(self, slices: int, groups: int, watched: Array) -> Violators:
+        device, count = self._device, 2 * groups * slices
+        out = device.scratch("result", 2 * count + len(watched), FLOAT64)
+        device.launch(
+            "violating_pairs", FLOAT64, (blocks_for(slices, _SLICES_PER_BLOCK), 2 * groups), _THREADS,
+            self._v, self._flags, self._n, slices, device.upload(watched, np.int64, "rows"), len(watched), out,
+        )  # fmt: skip
+        positions, values, at_watched = np.split(device.fetch(out).copy(), (count, 2 * count))
+        return Violators(positions.astype(np.int64).reshape(-1, slices), values.reshape(-1, slices), at_watched)
+
+    def update(self, positions: Array, flags: Array, sums: DeviceArray, stride: int) -> None:
+        changes = self._device.upload(positions << 8 | flags, np.int64, "rows")
+        self._device.launch(
+            "update_gradient", FLOAT64, (blocks_for(self._n, _THREADS),), _THREADS,
+            sums, stride, self._sum_at, self._n, changes, len(positions), self._v, self._g_bar, self._flags,
+        )  # fmt: skip
+
+    def read(self) -> tuple[Array, Array]:
+        both = self._device.fetch(self._both).copy()
+        return both[: self._n], both[self._n :]

@@ -1,0 +1,153 @@
+"""Rows on the device: the caller's data as it is, and packed copies of chosen rows in one float width."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpusvm.backends.cpu import packing
+from gpusvm.backends.cuda.device import Device, DeviceArray, Queue
+from gpusvm.backends.cuda.launch import blocks_for
+from gpusvm.backends.matrix import HostMatrix, Matrix
+from gpusvm.runtime.arrays import FLOAT64, Array, Width, round_up, starts_of
+
+ROWS_PER_BLOCK, GATHER_THREADS = 4, 128
+
+
+class SourceRows(NamedTuple):
+    """A data set on the device in the caller's float width. Dense rows have no indices and starts."""
+
+    values: DeviceArray
+    indices: DeviceArray = None
+    starts: DeviceArray = None
+
+
+class DeviceRows(NamedTuple):
+    """Rows one after another, with their squared norms. The host knows where sparse rows start too."""
+
+    values: DeviceArray
+    norms: DeviceArray
+    indices: DeviceArray = None
+    starts: DeviceArray = None
+    host_starts: Array | None = None
+
+
+class StreamedRows(NamedTuple):
+    """Rows that do not fit the device, and are packed a tile at a time whenever they are needed."""
+
+    data: Matrix
+    rows: Array
+
+
+class Packer:
+    """Gathers on the device where the data is there, and on the host otherwise."""
+
+    def __init__(self, device: Device, width: Width, centre: Array, tile_rows: int) -> None:
+        self._device, self._width, self._centre, self._tile_rows = device, width, centre, tile_rows
+        self._device_centre = device.upload(centre, FLOAT64)
+
+    def _layout(self, data: Matrix, rows: Array) -> tuple[Array | None, list[tuple[int, Width]]]:
+        starts = starts_of(data.row_lengths[rows]) if data.is_sparse else None
+        entries = len(rows) * data.n_columns if starts is None else int(starts[-1])
+        parts = [(entries, self._width), (len(rows), self._width)]
+        return starts, parts if starts is None else [
+            *parts,
+            (entries, np.dtype(np.int32)),
+            (len(starts), np.dtype(np.int64)),
+        ]
+
+    def bytes_for(self, data: Matrix, rows: Array) -> int:
+        return sum(round_up(size * dtype.itemsize, 16) for size, dtype in self._layout(data, rows)[1]) + 16
+
+    def _room(self, data: Matrix, rows: Array, name: str | None) -> DeviceRows:
+        size = self.bytes_for(data, rows)
+        if name is None:
+            self._device.require_spare(size)
+        memory = self._device.empty(size, np.uint8) if name is None else self._device.scratch(name, size, np.uint8)
+        (starts, parts), arrays, at = self._layout(data, rows), [], 0
+        for count, dtype in parts:
+            span = round_up(count * dtype.itemsize, 16)
+            arrays.append(memory[at : at + max(span, 16)].view(dtype)[:count])
+            at += span
+        return DeviceRows(*arrays)._replace(host_starts=starts)
+
+    def pack(
+        self,
+        data: Matrix,
+        source: SourceRows | None,
+        rows: Array,
+        name: str | None,
+        queue: Queue | None = None,
+    ) -> DeviceRows:
+        """Into the scratch memory of that name, or into memory of their own if the plan has room."""
+        packed = self._room(data, rows, name)
+        if data.is_sparse:
+            assert packed.host_starts is not None
+            self._device.send(packed.host_starts, packed.starts, queue)
+        for first in range(0, len(rows), self._tile_rows):
+            tile = rows[first : first + self._tile_rows]
+            if source is None:
+                assert isinstance(data, HostMatrix)
+                self._send_tile(data, tile, first, packed, queue)
+            else:
+                self._gather_tile(data, source, tile, first, packed)
+        return packed
+
+    def _send_tile(self, data: HostMatrix, rows: Array, first: int, packed: DeviceRows, queue: Queue | None) -> None:
+        if packed.host_starts is None:
+            host, at = packing.pack_dense(data, rows, self._centre, 1, self._width), first * data.n_columns
+        else:
+            host, at = packing.pack_sparse(data, rows, self._width), int(packed.host_starts[first])
+            self._device.send(host.indices, packed.indices[at:], queue)
+        self._device.send(host.values, packed.values[at:], queue)
+        self._device.send(host.norms, packed.norms[first:], queue)
+
+    def _gather_tile(self, data: Matrix, source: SourceRows, rows: Array, first: int, packed: DeviceRows) -> None:
+        device, d = self._device, data.n_columns
+        shape = self._width, (blocks_for(len(rows), ROWS_PER_BLOCK),), GATHER_THREADS
+        read, chosen = (
+            (source.values, source.values.dtype == FLOAT64),
+            (device.upload(rows, np.int64, "rows"), len(rows)),
+        )
+        if data.is_sparse:
+            written = packed.starts[first:], packed.values, packed.indices, packed.norms[first:]
+            device.launch("gather_sparse", *shape, *read, source.indices, source.starts, *chosen, *written)
+        else:
+            device.launch(
+                "gather_dense",
+                *shape,
+                *read,
+                d,
+                self._device_centre,
+                *chosen,
+                packed.values[first * d :],
+                packed.norms[first:],
+            )
+
+    def tiles(self, streamed: StreamedRows, source: SourceRows | None) -> Iterator[tuple[int, DeviceRows]]:
+        """Each tile and its first row. The caller queues its work on a tile before it asks for the next.
+
+        Tiles from the host alternate between two buffers. The copy stream waits until the main stream is done
+        with the buffer that it is about to fill, and the main stream until the copy has arrived.
+        """
+        device, (data, rows) = self._device, streamed
+        cuts = [(first, rows[first : first + self._tile_rows]) for first in range(0, len(rows), self._tile_rows)]
+        if source is not None:
+            yield from ((first, self.pack(data, source, tile, "tile 0")) for first, tile in cuts)
+            return
+        largest = max(self.bytes_for(data, tile) for _, tile in cuts)
+        for name in ("tile 0", "tile 1"):
+            device.scratch(name, largest, np.uint8)  # so that neither moves while the other stream uses it
+        main, copier = device.main, device.copier
+        with device.current():
+            free = [main.stream.record()] * 2
+        for number, (first, tile) in enumerate(cuts):
+            with device.current():
+                copier.stream.wait_event(free[number % 2])
+                packed = self.pack(data, None, tile, f"tile {number % 2}", copier)
+                main.stream.wait_event(copier.stream.record())
+            yield first, packed
+            with device.current():
+                free[number % 2] = main.stream.record()

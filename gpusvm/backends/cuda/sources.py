@@ -1,0 +1,53 @@
+"""The CUDA sources, and the parameter lists that they declare. This module needs no CuPy."""
+
+from __future__ import annotations
+
+import functools
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from gpusvm.runtime.arrays import FLOAT32, Width
+
+_PACKAGE = Path(__file__).resolve().parents[2]
+FOLDER = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"  # wheel, checkout
+
+_DECLARATION = re.compile(r'extern "C" __global__ void __launch_bounds__\([^)]*\)\s+(\w+)\(([^)]*)\)')
+_C_TYPES = {"int": np.int32, "offset_t": np.int64, "double": np.float64, "unsigned": np.uint8}
+
+
+class Parameter(NamedTuple):
+    name: str
+    dtype: Width | None  # None for void*
+    is_array: bool
+
+
+@functools.cache
+def source_of(file: str) -> str:
+    """With its headers pasted in: CuPy's cache on disk is keyed by the text that it is given."""
+    text = (FOLDER / file).read_text(encoding="utf-8")
+    text = re.sub(r'#include "(.+)"', lambda match: source_of(match[1]), text)
+    return text.encode("ascii", "replace").decode()  # CuPy writes the source out in the locale's encoding
+
+
+def options_for(width: Width) -> tuple[str, ...]:
+    return (f"-DREAL={'float' if width == FLOAT32 else 'double'}",)
+
+
+@functools.cache
+def declarations() -> dict[str, tuple[str, str]]:
+    """Each CUDA kernel's file and parameter list."""
+    files = sorted(path.name for path in FOLDER.glob("*.cu"))
+    return {name: (file, listed) for file in files for name, listed in _DECLARATION.findall(source_of(file))}
+
+
+@functools.cache
+def parameters_of(kernel: str, width: Width) -> tuple[Parameter, ...]:
+    parameters = []
+    for declared in declarations()[kernel][1].split(","):
+        words = [word for word in re.findall(r"\w+", declared) if word != "const"]
+        dtype = None if words[0] == "void" else width if words[0] == "real" else np.dtype(_C_TYPES[words[0]])
+        parameters.append(Parameter(words[-1], dtype, "*" in declared))
+    return tuple(parameters)

@@ -1,0 +1,70 @@
+// Reads rows of the data set where it lies on the device, in the caller's float width. One warp a row.
+#include "common.cuh"
+
+constexpr int WARPS = 4, THREADS = WARPS * WARP;
+
+__device__ inline double entry_of(const void* data, int is_double, offset_t at) {
+    return is_double ? static_cast<const double*>(data)[at] : static_cast<const float*>(data)[at];
+}
+
+__device__ inline offset_t own_row() { return (offset_t)blockIdx.x * WARPS + threadIdx.x / WARP; }
+
+// values[line] = data[rows[line]] − centre, rounded once, and its squared norm as rounded.
+extern "C" __global__ void __launch_bounds__(THREADS)
+    gather_dense(const void* __restrict__ data, int is_double, int d, const double* __restrict__ centre,
+                 const offset_t* __restrict__ rows, offset_t count, real* __restrict__ values,
+                 real* __restrict__ norms) {
+    const offset_t line = own_row();
+    if (line >= count) return;
+    double norm = 0;
+    for (int k = threadIdx.x % WARP; k < d; k += WARP) {
+        const real rounded = entry_of(data, is_double, rows[line] * d + k) - centre[k];
+        values[line * d + k] = rounded;
+        norm += (double)rounded * rounded;
+    }
+    norm = warp_sum(norm);
+    if (threadIdx.x % WARP == 0) norms[line] = norm;
+}
+
+// The same for CSR rows, which are not centred. The host has worked out `starts`.
+extern "C" __global__ void __launch_bounds__(THREADS)
+    gather_sparse(const void* __restrict__ data, int is_double, const int* __restrict__ data_indices,
+                  const offset_t* __restrict__ data_starts, const offset_t* __restrict__ rows, offset_t count,
+                  const offset_t* __restrict__ starts, real* __restrict__ values, int* __restrict__ indices,
+                  real* __restrict__ norms) {
+    const offset_t line = own_row();
+    if (line >= count) return;
+    const offset_t shift = data_starts[rows[line]] - starts[line];
+    double norm = 0;
+    for (offset_t at = starts[line] + threadIdx.x % WARP; at < starts[line + 1]; at += WARP) {
+        const real rounded = entry_of(data, is_double, at + shift);
+        values[at] = rounded;
+        indices[at] = data_indices[at + shift];
+        norm += (double)rounded * rounded;
+    }
+    norm = warp_sum(norm);
+    if (threadIdx.x % WARP == 0) norms[line] = norm;
+}
+
+// Lines of `figures`: each row's Σx, Σ(x − its mean)² and ‖x − centre‖². Row r is entries starts[r] to
+// starts[r + 1]. Sparse rows pass centred = 0, and get only the first and the last, which is then ‖x‖².
+extern "C" __global__ void __launch_bounds__(THREADS)
+    measure_rows(const void* __restrict__ data, int is_double, const offset_t* __restrict__ starts, offset_t count,
+                 int centred, const double* __restrict__ centre, double* __restrict__ figures) {
+    const offset_t row = own_row();
+    if (row >= count) return;
+    const offset_t first = starts[row], length = starts[row + 1] - first;
+    const double pivot = centred ? entry_of(data, is_double, first) : 0;  // moments about it do not cancel
+    double total = 0, squares = 0, spread = 0;
+    for (offset_t k = threadIdx.x % WARP; k < length; k += WARP) {
+        const double x = entry_of(data, is_double, first + k), away = centred ? x - centre[k] : x;
+        total += x - pivot;
+        squares += (x - pivot) * (x - pivot);
+        spread += away * away;
+    }
+    total = warp_sum(total), squares = warp_sum(squares), spread = warp_sum(spread);
+    if (threadIdx.x % WARP != 0) return;
+    figures[row] = total + length * pivot;
+    figures[count + row] = centred ? squares - total * total / length : 0;
+    figures[2 * count + row] = spread;
+}

@@ -1,0 +1,189 @@
+// Kernel entries of CSR rows.
+//
+// Sources come in groups of at most 128. A group is spread into a dense panel that has a line only for the
+// columns that occur in it, found through a hash table. So memory follows the non-zeros, whatever the width.
+//
+// A block owns one target row. Its warps take different groups and its lanes different entries of the row,
+// so all its threads have equal work, and the card's scheduler balances long rows against short ones.
+// Grid x runs over targets and grid y over tasks, whose source range counts groups.
+#include "common.cuh"
+
+constexpr int WARPS = 4, THREADS = WARPS * WARP, OWN = 4, BUILDERS = 256, EMPTY = -1;
+
+struct Group {
+    offset_t first, table_start, panel_start;
+    int count, table_bits;
+};
+
+__device__ inline Group group_at(const offset_t* groups, offset_t index) {
+    const offset_t* line = groups + 5 * index;
+    return Group{line[0], line[2], line[4], (int)line[1], (int)line[3]};
+}
+
+// A table has two ints a bucket, a column and its line in the panel, and is at most half full.
+// With as many buckets as columns it needs no hashing.
+__device__ inline unsigned home_bucket(int column, int bits, int d) {
+    return d <= ((offset_t)1 << bits) ? column : (unsigned)column * 2654435769u >> (32 - bits);
+}
+
+__device__ inline int panel_line(const int* table, int bits, int d, int column) {
+    for (unsigned bucket = home_bucket(column, bits, d);; bucket = (bucket + 1) & ((1u << bits) - 1)) {
+        const int key = table[2 * (offset_t)bucket];
+        if (key == column) return table[2 * (offset_t)bucket + 1];
+        if (key == EMPTY) return EMPTY;
+    }
+}
+
+// One block a group. Which line a column gets depends on the order of the threads; no result does.
+extern "C" __global__ void __launch_bounds__(BUILDERS)
+    build_panels(const real* __restrict__ values, const int* __restrict__ indices, const offset_t* __restrict__ starts,
+                 int d, const offset_t* __restrict__ groups, int* tables, real* panels) {
+    __shared__ int n_lines;
+    const Group group = group_at(groups, blockIdx.x);
+    int* table = tables + group.table_start;
+    real* panel = panels + group.panel_start;
+    if (threadIdx.x == 0) n_lines = 0;
+    for (offset_t k = threadIdx.x; k < (offset_t)2 << group.table_bits; k += BUILDERS) table[k] = EMPTY;
+    __syncthreads();  // the table is empty
+    for (offset_t entry = starts[group.first] + threadIdx.x; entry < starts[group.first + group.count];
+         entry += BUILDERS) {
+        const int column = indices[entry];
+        for (unsigned bucket = home_bucket(column, group.table_bits, d);;
+             bucket = (bucket + 1) & ((1u << group.table_bits) - 1)) {
+            const int key = atomicCAS(&table[2 * (offset_t)bucket], EMPTY, column);
+            if (key == EMPTY) table[2 * (offset_t)bucket + 1] = atomicAdd(&n_lines, 1);
+            if (key == EMPTY || key == column) break;
+        }
+    }
+    __syncthreads();  // every column has its line
+    for (offset_t k = threadIdx.x; k < (offset_t)n_lines * group.count; k += BUILDERS) panel[k] = 0;
+    __syncthreads();  // the panel is zero
+    for (int row = threadIdx.x / WARP; row < group.count; row += BUILDERS / WARP) {
+        const offset_t stop = starts[group.first + row + 1];
+        for (offset_t entry = starts[group.first + row] + threadIdx.x % WARP; entry < stop; entry += WARP) {
+            panel[(offset_t)panel_line(table, group.table_bits, d, indices[entry]) * group.count + row] = values[entry];
+        }
+    }
+}
+
+struct Csr {
+    const real* values;
+    const int* indices;
+    const offset_t* starts;
+};
+
+// Σ(x − z)² by merging two sorted rows: slow, and exact where the norms dwarf the distance.
+__device__ inline real merged_distance(const Csr& a, offset_t x, const Csr& b, offset_t z) {
+    real total = 0;
+    for (offset_t i = a.starts[x], j = b.starts[z]; i < a.starts[x + 1] || j < b.starts[z + 1];) {
+        const int left = i < a.starts[x + 1] ? a.indices[i] : 0x7fffffff;
+        const int right = j < b.starts[z + 1] ? b.indices[j] : 0x7fffffff;
+        const real gap = (left <= right ? a.values[i++] : 0) - (right <= left ? b.values[j++] : 0);
+        total += gap * gap;
+    }
+    return total;
+}
+
+// sums[k] = target x · source (lane + 32k) of the group. The lanes look up 32 of x's columns at once, and
+// the warp then walks, in order, through those that the group has too.
+__device__ __forceinline__ void feature_sums(const Csr& targets, offset_t x, const Csr& sources, const Group& group,
+                                             const int* tables, const real* panels, int d, bool differences,
+                                             real (&sums)[OWN]) {
+    const int lane = threadIdx.x % WARP;
+#pragma unroll
+    for (int k = 0; k < OWN; k++) {
+        const int source = lane + k * WARP;
+        sums[k] = differences && source < group.count ? merged_distance(targets, x, sources, group.first + source) : 0;
+    }
+    if (differences) return;
+    const offset_t stop = targets.starts[x + 1];
+    for (offset_t first = targets.starts[x]; first < stop; first += WARP) {
+        const bool present = first + lane < stop;
+        const int line =
+            present ? panel_line(tables + group.table_start, group.table_bits, d, targets.indices[first + lane])
+                    : EMPTY;
+        const real value = present ? targets.values[first + lane] : 0;
+        for (unsigned hits = __ballot_sync(ALL_LANES, line != EMPTY); hits != 0; hits &= hits - 1) {
+            const int holder = __ffs(hits) - 1;
+            const real* shared_column =
+                panels + group.panel_start + (offset_t)__shfl_sync(ALL_LANES, line, holder) * group.count;
+            const real factor = __shfl_sync(ALL_LANES, value, holder);
+#pragma unroll
+            for (int k = 0; k < OWN; k++) {
+                if (lane + k * WARP < group.count) sums[k] += factor * shared_column[lane + k * WARP];
+            }
+        }
+    }
+}
+
+// out[out_start + lines[j]·out_stride + i] = K(target i, source j).
+extern "C" __global__ void __launch_bounds__(THREADS, 4)
+    sparse_rows(const real* __restrict__ target_values, const int* __restrict__ target_indices,
+                const offset_t* __restrict__ target_starts, const real* __restrict__ target_norms,
+                const real* __restrict__ source_values, const int* __restrict__ source_indices,
+                const offset_t* __restrict__ source_starts, const real* __restrict__ source_norms, int d,
+                const offset_t* __restrict__ groups, const int* __restrict__ tables, const real* __restrict__ panels,
+                const offset_t* __restrict__ tasks, int code, real gamma, real coef0, int degree, int differences,
+                const offset_t* __restrict__ lines, real* __restrict__ out) {
+    const Task task = task_at(tasks, blockIdx.y);
+    const Formula formula{code, gamma, coef0, degree, differences};
+    const Csr targets{target_values, target_indices, target_starts},
+        sources{source_values, source_indices, source_starts};
+    const offset_t x = task.target_start + blockIdx.x;
+    if (x >= task.target_stop) return;
+    for (offset_t index = task.source_start + threadIdx.x / WARP; index < task.source_stop; index += WARPS) {
+        const Group group = group_at(groups, index);
+        real sums[OWN];
+        feature_sums(targets, x, sources, group, tables, panels, d, differences, sums);
+#pragma unroll
+        for (int k = 0; k < OWN; k++) {
+            const offset_t z = group.first + threadIdx.x % WARP + k * WARP;
+            if (z >= group.first + group.count) continue;
+            out[task.out_start + lines[z] * task.out_stride + blockIdx.x] =
+                kernel_function(formula, sums[k], target_norms[x], source_norms[z]);
+        }
+    }
+}
+
+// out[out_start + c·out_stride + i] += Σⱼ K(target i, source j)·coef[j, c], for one or two columns c.
+extern "C" __global__ void __launch_bounds__(THREADS, 4)
+    sparse_product(const real* __restrict__ target_values, const int* __restrict__ target_indices,
+                   const offset_t* __restrict__ target_starts, const real* __restrict__ target_norms,
+                   const real* __restrict__ source_values, const int* __restrict__ source_indices,
+                   const offset_t* __restrict__ source_starts, const real* __restrict__ source_norms, int d,
+                   const offset_t* __restrict__ groups, const int* __restrict__ tables, const real* __restrict__ panels,
+                   const offset_t* __restrict__ tasks, int code, real gamma, real coef0, int degree, int differences,
+                   const real* __restrict__ coef, int columns, double* __restrict__ out) {
+    __shared__ double totals[2][THREADS];
+    const Task task = task_at(tasks, blockIdx.y);
+    const Formula formula{code, gamma, coef0, degree, differences};
+    const Csr targets{target_values, target_indices, target_starts},
+        sources{source_values, source_indices, source_starts};
+    const offset_t x = task.target_start + blockIdx.x;
+    if (x >= task.target_stop) return;
+    double first_total = 0, last_total = 0;
+    for (offset_t index = task.source_start + threadIdx.x / WARP; index < task.source_stop; index += WARPS) {
+        const Group group = group_at(groups, index);
+        real sums[OWN], first = 0, last = 0;
+        feature_sums(targets, x, sources, group, tables, panels, d, differences, sums);
+#pragma unroll
+        for (int k = 0; k < OWN; k++) {
+            const offset_t z = group.first + threadIdx.x % WARP + k * WARP;
+            if (z >= group.first + group.count) continue;
+            const real entry = kernel_function(formula, sums[k], target_norms[x], source_norms[z]);
+            first += entry * coef[z * columns];
+            last += entry * coef[z * columns + columns - 1];
+        }
+        first_total += first;
+        last_total += last;
+    }
+    totals[0][threadIdx.x] = first_total;
+    totals[1][threadIdx.x] = last_total;
+    __syncthreads();  // all partial sums are in shared memory
+    const int c = threadIdx.x / WARP;
+    if (c >= columns) return;
+    double total = 0;
+    for (int warp = 0; warp < WARPS; warp++) total += totals[c][warp * WARP + threadIdx.x % WARP];
+    total = warp_sum(total);
+    if (threadIdx.x % WARP == 0) out[task.out_start + c * task.out_stride + blockIdx.x] += total;
+}

@@ -1,0 +1,47 @@
+// Kernel rows that pass through device memory: cuBLAS's dot products, and the row cache.
+#include "common.cuh"
+
+constexpr int THREADS = 128, COLUMNS = 4;
+constexpr int ROWS_PER_FLUSH = 32;  // summed in `real` before they go to double
+
+// out[out_start + lines[j]·out_stride + i] = K from dots[j·n_targets + i]. `out` may be `dots` itself.
+// Grid x runs over targets, grid y over sources.
+extern "C" __global__ void __launch_bounds__(THREADS)
+    finish_rows(const real* dots, offset_t n_targets, offset_t n_sources, const real* __restrict__ target_norms,
+                const real* __restrict__ source_norms, int code, real gamma, real coef0, int degree, int differences,
+                const offset_t* __restrict__ lines, offset_t out_start, offset_t out_stride, real* out) {
+    const Formula formula{code, gamma, coef0, degree, differences};
+    const offset_t i = (offset_t)blockIdx.x * THREADS + threadIdx.x;
+    if (i >= n_targets) return;
+    for (offset_t j = blockIdx.y; j < n_sources; j += gridDim.y) {
+        out[out_start + lines[j] * out_stride + i] =
+            kernel_function(formula, dots[j * n_targets + i], target_norms[i], source_norms[j]);
+    }
+}
+
+// out[out_start + c·out_stride + i] += Σⱼ slab[slots[j]·length + i]·coef[j, c], over a task's sources j.
+// Grid x runs over the `length` targets, grid y over tasks, grid z over groups of four columns.
+extern "C" __global__ void __launch_bounds__(THREADS, 4)
+    sum_rows(const real* __restrict__ slab, offset_t length, const offset_t* __restrict__ slots,
+             const offset_t* __restrict__ tasks, const real* __restrict__ coef, int columns, double* __restrict__ out) {
+    const Task task = task_at(tasks, blockIdx.y);
+    const offset_t i = (offset_t)blockIdx.x * THREADS + threadIdx.x;
+    const int column = blockIdx.z * COLUMNS;
+    if (i >= length) return;
+    double totals[COLUMNS] = {};
+    for (offset_t first = task.source_start; first < task.source_stop; first += ROWS_PER_FLUSH) {
+        const offset_t stop = first + ROWS_PER_FLUSH < task.source_stop ? first + ROWS_PER_FLUSH : task.source_stop;
+        real recent[COLUMNS] = {};
+#pragma unroll 4
+        for (offset_t j = first; j < stop; j++) {
+            const real entry = slab[slots[j] * length + i];
+            for (int c = 0; c < COLUMNS; c++) {
+                if (column + c < columns) recent[c] += entry * coef[j * columns + column + c];
+            }
+        }
+        for (int c = 0; c < COLUMNS; c++) totals[c] += recent[c];
+    }
+    for (int c = 0; c < COLUMNS; c++) {
+        if (column + c < columns) out[task.out_start + (column + c) * task.out_stride + i] += totals[c];
+    }
+}
