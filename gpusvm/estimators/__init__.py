@@ -1,0 +1,1 @@
+"""The scikit-learn classes. They check input and present results; `training` does the work."""

@@ -1,0 +1,218 @@
+"""What every estimator shares: input checks, the fitted model, and the way to its predictions."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.metrics import accuracy_score, r2_score
+from sklearn.utils import check_random_state
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import column_or_1d, validate_data
+
+from gpusvm import inputs
+from gpusvm.backends.matrix import Matrix
+from gpusvm.model import Model
+from gpusvm.prediction.predictor import Predictor
+from gpusvm.runtime.arrays import Array, Rows
+from gpusvm.solver.monitor import Listener
+from gpusvm.training.settings import Examples, Settings
+
+_SETTINGS = frozenset(field.name for field in fields(Settings))
+
+
+class _PredictorSlot:
+    """Keeps the support vectors on the backend between predictions, and out of pickles and copies."""
+
+    def __init__(self, unpickled: bool = False) -> None:
+        self.unpickled = unpickled
+        self.predictor: Predictor | None = None
+        self.key: tuple[Any, ...] = ()
+
+    def __reduce__(self) -> tuple[type, tuple[bool]]:
+        return _PredictorSlot, (True,)
+
+    def predictor_for(self, model: Model, device: str | int | None, max_device_memory: float | None) -> Predictor:
+        key = (device, max_device_memory, os.getpid())
+        if self.predictor is None or self.predictor.model is not model or self.key != key:
+            try:
+                predictor = Predictor(model, device, max_device_memory)
+            except (RuntimeError, ValueError) as error:
+                if not self.unpickled:
+                    raise
+                warnings.warn(f"predicting on the CPU: {error}", RuntimeWarning, stacklevel=2)
+                predictor = Predictor(model, "cpu")
+            self.predictor, self.key = predictor, key
+        return self.predictor
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class ModelEstimator(BaseEstimator):
+    """Parameters are dataclass fields, so that each is declared once for all the classes that have it."""
+
+    verbose: bool | int = False
+    random_state: Any = None
+    n_jobs: int | None = None
+    max_time: float | None = None
+    callback: Listener | None = None
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_model" in vars(self)
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """A fit that fails leaves the estimator as it was."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    def _settings(self, **overrides: Any) -> Settings:
+        own = {name: value for name, value in vars(self).items() if name in _SETTINGS}
+        return Settings(**(own | overrides))
+
+    def _seed(self) -> int:
+        return int(check_random_state(self.random_state).randint(2**31 - 1))
+
+    def _checked_rows(self, X: Any, reset: bool) -> Rows | Matrix:
+        """Host rows as finite floats, or a matrix that stays where it is."""
+        if isinstance(X, Matrix) or inputs.is_on_device(X):
+            matrix = inputs.as_matrix(X)
+            validate_data(self, sp.coo_array(matrix.shape), reset=reset, skip_check_array=True)
+            return matrix
+        plain = type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.char in "df"
+        if plain and not hasattr(self, "feature_names_in_") and (reset or X.shape[1] == self._model.n_features):
+            self.n_features_in_ = X.shape[1]  # scikit-learn's checks take longer than a small fit's rounds
+        else:
+            X = validate_data(
+                self,
+                X,
+                reset=reset,
+                accept_sparse="csr",
+                dtype=(np.float64, np.float32),
+                ensure_all_finite=False,
+            )
+        return inputs.float_rows(X)
+
+    def _examples(self, y: Any, sample_weight: Any, n_rows: int) -> Examples:
+        weights, names = (
+            inputs.sample_weights(sample_weight, n_rows),
+            getattr(self, "feature_names_in_", None),
+        )
+        feature_name: Callable[[int], str] = str if names is None else lambda column: repr(names[column])
+        if not is_classifier(self):
+            targets = self._checked_targets(y, n_rows).astype(np.float64)
+            inputs.require_finite(targets, "y")
+            return Examples(targets, weights, None, feature_name)
+        labels, codes = self._encoded_labels(self._checked_targets(y, n_rows))
+        return Examples(codes, weights * self._weigh_classes(labels, codes)[codes], labels, feature_name)
+
+    def _checked_targets(self, y: Any, n_rows: int) -> Array:
+        if y is None:
+            raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
+        y = inputs.on_host(y)
+        y = y if type(y) is np.ndarray and y.ndim == 1 and y.dtype.kind != "c" else column_or_1d(y, warn=True)
+        if len(y) != n_rows:
+            raise ValueError(f"Found input variables with inconsistent numbers of samples: X has {n_rows}, y {len(y)}")
+        return y
+
+    def _encoded_labels(self, y: Array) -> tuple[Array, Array]:
+        if y.dtype.kind == "f":
+            inputs.require_finite(y, "y")
+        if y.dtype.kind == "O":
+            missing = [
+                row for row, label in enumerate(y) if label is None or (isinstance(label, float) and np.isnan(label))
+            ]
+            if missing:
+                raise ValueError(f"Input y contains NaN or None at row {missing[0]} (counted from 0)")
+        if y.dtype.kind not in "iubU":
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)  # that there are many classes is checked below
+                check_classification_targets(y)
+        labels, codes = np.unique(y, return_inverse=True)
+        inputs.require_class_count(len(labels))
+        return labels, codes
+
+    def _weigh_classes(self, labels: Array, codes: Array) -> Array:
+        wanted = getattr(self, "class_weight", None)
+        weights = (
+            np.ones(len(labels)) if wanted is None else compute_class_weight(wanted, classes=labels, y=labels[codes])
+        )
+        if not (np.isfinite(weights) & (weights >= 0)).all():
+            raise ValueError(f"class_weight must be finite and not negative, but it is {wanted!r}")
+        self.class_weight_ = weights
+        return weights
+
+    def _adopt(self, model: Model, warning: str | None = None) -> None:
+        """Become the fitted estimator of this model."""
+        self._model, self._slot = model, _PredictorSlot()
+        if model.labels is not None:
+            self.classes_ = model.labels
+        if model.certificate is not None:
+            self.converged_ = model.certificate.converged
+            self.objective_ = model.certificate.objective
+            self.kkt_violation_ = model.certificate.kkt_violation
+            self.duality_gap_ = model.certificate.duality_gap
+        self._publish(model)
+        if warning is not None:
+            warnings.warn(warning, ConvergenceWarning, stacklevel=3)
+
+    def _publish(self, model: Model) -> None:
+        """Set the class's own fitted attributes."""
+        raise NotImplementedError
+
+    def _fitted_model(self) -> Model:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} instance is not fitted yet: call 'fit' first.")
+        return self._model
+
+    def _predictor(self, model: Model) -> Predictor:
+        return self._slot.predictor_for(model, getattr(self, "device", "cpu"), getattr(self, "max_device_memory", None))
+
+    def _map(self, X: Any, finish: Callable[[Array], Array]) -> Any:
+        """`finish` of X's decision values. Numbers go back to the device that X came from."""
+        self._fitted_model()
+        result = self._map_on_host(X, finish)
+        if result.dtype.kind not in "fiub" or not inputs.is_on_device(X):
+            return result
+        from gpusvm.backends.cuda.device_matrix import to_device_of
+
+        return to_device_of(X, result)
+
+    def _map_on_host(self, X: Any, finish: Callable[[Array], Array]) -> Array:
+        return self._predictor(self._model).map(self._checked_rows(X, reset=False), finish, self.n_jobs)
+
+
+class Classifier(ClassifierMixin):
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy of the predictions for X."""
+        return _scored(accuracy_score, y, self.predict(X), sample_weight)
+
+
+class Regressor(RegressorMixin):
+    def predict(self, X: Any) -> Any:
+        return self._map(X, lambda decisions: decisions[:, 0])
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² of the predictions for X."""
+        return _scored(r2_score, y, self.predict(X), sample_weight)
+
+
+def _scored(metric: Callable[..., float], y: Any, predicted: Any, weights: Any) -> float:
+    return metric(inputs.on_host(y), inputs.on_host(predicted), sample_weight=inputs.on_host(weights))

@@ -1,0 +1,99 @@
+"""SVC and NuSVC."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import NotFittedError
+from sklearn.utils.metaestimators import available_if
+
+from gpusvm.estimators.base import Classifier
+from gpusvm.estimators.exact import ExactEstimator
+from gpusvm.model import Model
+from gpusvm.prediction import outputs
+from gpusvm.runtime.arrays import Array
+from gpusvm.training.settings import SWITCH, Settings, one_of, require
+
+
+def offers_probabilities(estimator: ExactEstimator) -> bool:
+    if not estimator._wants_probabilities:
+        raise AttributeError("predict_proba is not available when probability=False")
+    return True
+
+
+def calibrated_model(estimator: ExactEstimator) -> Model:
+    model = estimator._fitted_model()
+    if not model.has_probabilities:
+        raise NotFittedError("predict_proba is not available when fitted with probability=False")
+    return model
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class PairwiseClassifier(Classifier, ExactEstimator):
+    class_weight: dict[Any, float] | str | None = None
+    decision_function_shape: str = "ovr"
+    break_ties: bool = False
+
+    def _exact_settings(self) -> Settings:
+        require("decision_function_shape", self.decision_function_shape, one_of(("ovr", "ovo")))
+        require("break_ties", self.break_ties, SWITCH)
+        return super()._exact_settings()
+
+    def decision_function(self, X: Any) -> Any:
+        """For two classes one value, positive for the second; else one for each class or for each pair."""
+        return self._map(X, self._shaped_decisions)
+
+    def _shaped_decisions(self, decisions: Array) -> Array:
+        if len(self.classes_) == 2:
+            return -decisions[:, 0]
+        return (
+            decisions if self.decision_function_shape == "ovo" else outputs.class_scores(decisions, len(self.classes_))
+        )
+
+    def predict(self, X: Any) -> Any:
+        """The class that wins most of its pairs."""
+        if self.break_ties and self.decision_function_shape == "ovo":
+            raise ValueError("break_ties must be False when decision_function_shape is 'ovo'")
+        return self._map(X, self._labels_of)
+
+    def _labels_of(self, decisions: Array) -> Array:
+        if self.break_ties and len(self.classes_) > 2:
+            return self.classes_[outputs.class_scores(decisions, len(self.classes_)).argmax(axis=1)]
+        return outputs.predictions(self._model, decisions, self._precedence)
+
+    @available_if(offers_probabilities)
+    def predict_proba(self, X: Any) -> Any:
+        """Each class's probability, in the order of `classes_`."""
+        model = calibrated_model(self)
+        return self._map(X, lambda decisions: outputs.probabilities(model, decisions))
+
+    @available_if(offers_probabilities)
+    def predict_log_proba(self, X: Any) -> Any:
+        model = calibrated_model(self)
+        with np.errstate(divide="ignore"):
+            return self._map(X, lambda decisions: np.log(outputs.probabilities(model, decisions)))
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class SVC(PairwiseClassifier):
+    """C-support vector classification, one class against another.
+
+    It takes the parameters and has the attributes of `sklearn.svm.SVC`. Further parameters are `precision`,
+    `device`, `n_jobs`, `max_device_memory`, `max_time`, `callback`, `checkpoint` and `warm_start`; further
+    attributes are `converged_`, `objective_`, `kkt_violation_` and `duality_gap_`.
+    """
+
+    C: float = 1.0
+
+    _form = "c_svc"
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class NuSVC(PairwiseClassifier):
+    """ν-support vector classification: `sklearn.svm.NuSVC`, with the additions that `SVC` lists."""
+
+    nu: float = 0.5
+
+    _form = "nu_svc"

@@ -1,0 +1,175 @@
+"""What the five exact SVMs share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.utils import _safe_indexing
+
+from gpusvm import inputs
+from gpusvm.backends.interface import Backend
+from gpusvm.backends.matrix import HostMatrix, Matrix, dense
+from gpusvm.estimators.base import ModelEstimator
+from gpusvm.model import Model
+from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.threads import team_of
+from gpusvm.storage.atomic import PathLike
+from gpusvm.training.dual import Start
+from gpusvm.training.restart import start_from_model
+from gpusvm.training.settings import SWITCH, Examples, Settings, require
+from gpusvm.training.train import train
+
+_CALLABLE_TILE_ENTRIES = 1 << 23
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class KernelEstimator(ModelEstimator):
+    kernel: str | Callable[[Any, Any], Any] = "rbf"
+    degree: int = 3
+    gamma: float | str = "scale"
+    coef0: float = 0.0
+    cache_size: float | None = None
+    precision: str = "auto"
+    device: str | int | None = "auto"
+    max_device_memory: float | None = None
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class ExactEstimator(KernelEstimator):
+    tol: float = 1e-3
+    shrinking: bool = True
+    probability: bool = False
+    max_iter: int = -1
+    checkpoint: PathLike | None = None
+    warm_start: bool = False
+
+    _form: ClassVar[str]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.pairwise = self.kernel == "precomputed"
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit on dense or sparse rows, on the host or on a GPU. A weight of 0 leaves a row out."""
+        return self._fit(X, y, sample_weight)
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, backend: Backend | None = None) -> Self:
+        settings = self._exact_settings()
+        with self._all_or_nothing(), team_of(settings.n_jobs):
+            data = self._training_matrix(X)
+            examples = self._examples(y, sample_weight, data.shape[0])
+            fit = train(data, examples, settings, self._start(examples, settings), backend)
+            self.shape_fit_ = tuple(getattr(X, "shape", data.shape))
+            self._fitted_C, self._open_width = settings.C, False
+            self._precedence: Array | None = None  # the order in which classes win ties, if not the sorted one
+            if callable(self.kernel):
+                self._callable_support = _safe_indexing(_indexable(X), fit.model.support)
+        self._adopt(*fit)
+        return self
+
+    @property
+    def _wants_probabilities(self) -> Any:
+        # "deprecated" is scikit-learn's default, and comes along with its get_params().
+        return False if isinstance(self.probability, str) and self.probability == "deprecated" else self.probability
+
+    def _exact_settings(self) -> Settings:
+        require("warm_start", self.warm_start, SWITCH)
+        probability = self._wants_probabilities
+        kernel = "precomputed" if callable(self.kernel) else self.kernel
+        return self._settings(
+            form=self._form, kernel=kernel, probability=probability, seed=self._seed() if probability else 0
+        )
+
+    def _training_matrix(self, X: Any) -> Matrix:
+        if callable(self.kernel):
+            if len(getattr(X, "shape", ())) == 2:
+                self.n_features_in_ = X.shape[1]
+            X = _indexable(X)
+            return inputs.as_matrix(self._called_kernel(X, X), precomputed=True)
+        if self.kernel == "precomputed":
+            return inputs.as_matrix(self._checked_rows(inputs.on_host(X), reset=True), precomputed=True)
+        rows = self._checked_rows(X, reset=True)
+        return rows if isinstance(rows, Matrix) else HostMatrix(rows)
+
+    def _called_kernel(self, A: Any, B: Any) -> Array:
+        assert callable(self.kernel)
+        entries = inputs.on_host(self.kernel(A, B))
+        entries = dense(entries) if sp.issparse(entries) else np.asarray(entries, np.float64)
+        if entries.shape != (_length(A), _length(B)):
+            raise ValueError(f"the kernel returned shape {entries.shape} for {_length(A)} and {_length(B)} rows")
+        inputs.require_finite(entries, "kernel(X, Y)")
+        return entries
+
+    def _start(self, examples: Examples, settings: Settings) -> Start | None:
+        if not (self.warm_start and self.__sklearn_is_fitted__()):
+            return None
+        return start_from_model(self._model, examples, settings.C / (self._fitted_C or settings.C))
+
+    def _restore(self, model: Model, open_width: bool) -> None:
+        """Adopt a model from a file, whose classes may stand in LIBSVM's order."""
+        order = None if model.labels is None else np.argsort(model.labels, kind="stable")
+        self._precedence = None if order is None or (np.diff(order) > 0).all() else np.argsort(order)
+        self._fitted_C, self._open_width = getattr(self, "C", 1.0), open_width
+        self.n_features_in_ = model.n_features
+        self._adopt(model if order is None else model.with_classes_in(order))
+
+    def _publish(self, model: Model) -> None:
+        sign = -1 if model.labels is not None and len(model.labels) == 2 else 1  # positive for the second class
+        self.support_ = model.support.astype(np.int32)
+        self.n_support_ = model.n_support.astype(np.int32)
+        self.support_vectors_ = np.zeros((0, 0)) if model.kernel.name == "precomputed" else model.vectors
+        self.dual_coef_ = type(model.vectors)(sign * model.coef) if sp.issparse(model.vectors) else sign * model.coef
+        self.intercept_ = sign * model.intercepts
+        self.probA_ = np.zeros(0) if model.prob_a is None else model.prob_a
+        self.probB_ = np.zeros(0) if model.prob_b is None else model.prob_b
+        self._gamma = model.kernel.gamma
+        if model.certificate is not None:
+            steps = model.certificate.n_iter.clip(max=2**31 - 1).astype(np.int32)
+            self.n_iter_ = int(steps[0]) if model.labels is None else steps
+            self.fit_status_ = int(not model.certificate.converged.all())
+
+    @property
+    def coef_(self) -> Any:
+        """With the linear kernel, the weights of the features: one line for each binary problem."""
+        model = self._fitted_model()
+        if model.kernel.name != "linear":
+            raise AttributeError("coef_ is only available when using a linear kernel")
+        weights = model.linear_weights() * (-1 if len(model.n_support) == 2 else 1)
+        weights = type(model.vectors)(weights) if sp.issparse(weights) else weights
+        (weights.data if sp.issparse(weights) else weights).flags.writeable = False  # it is derived
+        return weights
+
+    def _map_on_host(self, X: Any, finish: Callable[[Array], Array]) -> Array:
+        model = self._model
+        if callable(self.kernel):
+            return self._map_through_callable(_indexable(X), finish)
+        if self._open_width and np.ndim(X) == 2 and np.shape(X)[1] > model.n_features:
+            # LIBSVM's files do not say how many features there were, only which ones the vectors use.
+            return self._predictor(model.widened(np.shape(X)[1])).map(
+                inputs.float_rows(inputs.on_host(X)), finish, self.n_jobs
+            )
+        return super()._map_on_host(X, finish)
+
+    def _map_through_callable(self, X: Any, finish: Callable[[Array], Array]) -> Array:
+        count = len(self._model.support)
+        predictor = self._predictor(replace(self._model, support=np.arange(count), n_features=count))
+        step, parts = max(1, _CALLABLE_TILE_ENTRIES // max(1, count)), []
+        for first in range(0, _length(X), step):
+            tile = _safe_indexing(X, slice(first, first + step))
+            entries = self._called_kernel(tile, self._callable_support) if count else np.zeros((_length(tile), 0))
+            parts.append(predictor.map(entries, finish, self.n_jobs))
+        return np.concatenate(parts)
+
+
+def _indexable(X: Any) -> Any:
+    """A callable kernel gets the caller's own objects, which need not be numbers."""
+    return X.tocsr() if sp.issparse(X) else inputs.on_host(X)
+
+
+def _length(X: Any) -> int:
+    return X.shape[0] if hasattr(X, "shape") else len(X)

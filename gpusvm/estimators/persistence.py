@@ -1,0 +1,86 @@
+"""Estimators to model files and back."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+import gpusvm
+from gpusvm.estimators.base import ModelEstimator
+from gpusvm.io.libsvm_model import write_libsvm_model
+from gpusvm.io.model_file import ESTIMATOR_OF_FORM, Stored, read_model, write_model
+from gpusvm.model import Model
+from gpusvm.storage.archive import refusing_damage
+from gpusvm.storage.atomic import PathLike
+
+# They describe one machine or one run, and the model may be loaded on another.
+_NOT_STORED = ("callback", "checkpoint", "device", "max_device_memory")
+_FITTED_ARRAYS = ("class_weight_", "feature_names_in_", "shape_fit_")
+
+
+def save(estimator: Any, path: PathLike, format: str = "gpusvm") -> None:
+    """Write a fitted estimator atomically, in gpusvm's own format or, with format="libsvm", in LIBSVM's."""
+    if format not in ("gpusvm", "libsvm"):
+        raise ValueError(f"format must be 'gpusvm' or 'libsvm', not {format!r}")
+    if not isinstance(estimator, ModelEstimator):
+        raise TypeError(f"gpusvm.save takes a gpusvm estimator, not {type(estimator).__name__}; pickle others")
+    model = estimator._fitted_model()
+    if callable(getattr(estimator, "kernel", None)):
+        raise ValueError("a callable kernel is code, which a model file never holds: pickle the estimator")
+    if getattr(estimator, "_precedence", None) is not None:
+        model = model.with_classes_in(estimator._precedence)
+    if format == "libsvm":
+        write_libsvm_model(path, model)
+        return
+    parameters = {name: _plain(value) for name, value in estimator.get_params().items() if name not in _NOT_STORED}
+    fitted = {name: _plain(getattr(estimator, name)) for name in _FITTED_ARRAYS if hasattr(estimator, name)}
+    write_model(
+        path,
+        Stored(model, type(estimator).__name__, parameters, fitted, getattr(estimator, "_open_width", False)),
+    )
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return [[_plain(key), _plain(item)] for key, item in value.items()]  # JSON's keys are text only
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return None if isinstance(value, np.random.RandomState) else value
+
+
+def load(path: PathLike) -> Any:
+    """The estimator of a model file in gpusvm's or LIBSVM's format. No code in the file is ever run."""
+    stored = read_model(path)
+    with refusing_damage(path, "gpusvm model"):
+        return estimator_of(stored, os.fspath(path))
+
+
+def estimator_of(stored: Stored, source: str) -> Any:
+    model = stored.model
+    kind = getattr(gpusvm, stored.estimator or ESTIMATOR_OF_FORM[model.form])
+    if not (isinstance(kind, type) and issubclass(kind, ModelEstimator)):
+        raise ValueError(f"{source} names the unknown estimator {stored.estimator!r}")
+    parameters = _implied_parameters(model) | stored.parameters
+    if isinstance(parameters.get("class_weight"), list):
+        parameters["class_weight"] = dict(parameters["class_weight"])
+    names = {field.name for field in fields(kind)}
+    estimator = kind(**{name: value for name, value in parameters.items() if name in names})
+    for name, convert in zip(_FITTED_ARRAYS, (np.array, lambda names: np.array(names, object), tuple), strict=True):
+        if name in stored.fitted:
+            setattr(estimator, name, convert(stored.fitted[name]))  # type: ignore[operator]
+    estimator._restore(model, stored.open_width)
+    return estimator
+
+
+def _implied_parameters(model: Model) -> dict[str, Any]:
+    kernel = model.kernel
+    gamma = {} if kernel.name in ("linear", "precomputed") else {"gamma": kernel.gamma}
+    return {
+        "kernel": kernel.name,
+        "degree": kernel.degree,
+        "coef0": kernel.coef0,
+        "probability": model.has_probabilities,
+    } | gamma

@@ -1,0 +1,1 @@
+"""A model and rows in; decision values, labels and probabilities out."""

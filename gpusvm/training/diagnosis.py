@@ -1,0 +1,124 @@
+"""Why a fit cannot start or did not converge, in words that say what to do."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpusvm.backends.interface import Gram
+from gpusvm.backends.matrix import Matrix, dense
+from gpusvm.kernel_function import KernelFunction
+from gpusvm.model import class_pairs
+from gpusvm.runtime.arrays import FLOAT64, Array, spread_sample
+from gpusvm.solver.problems import Outcome
+from gpusvm.training.dual import LEAST_MARGIN, Dual
+from gpusvm.training.layout import class_weights
+from gpusvm.training.settings import Examples, Settings
+
+_LARGEST_ENTRY = 1e150  # the pair steps square sums of such entries
+_UNSCALED, _LARGE_C = 30.0, 100.0
+_SAMPLED_ENTRIES = 1 << 22
+_SPECTRUM_ROWS = 256
+
+
+def scaling_advice(data: Matrix, examples: Examples) -> str | None:
+    """Names the feature that reaches furthest from zero, if it is far enough to be the trouble."""
+    rows = spread_sample(data.shape[0], max(1, int(_SAMPLED_ENTRIES / (data.mean_row_length + 1))))
+    sample = data.take(np.append(rows, np.nan_to_num(data.square_norms, nan=np.inf).argmax()))
+    sizes = np.abs(sample.data if sp.issparse(sample) else sample)
+    if sizes.max(initial=0) < _UNSCALED:
+        return None
+    column = int(sample.indices[sizes.argmax()] if sp.issparse(sample) else sizes.max(axis=0).argmax())
+    values = dense(sample[:, column : column + 1])
+    return f"feature {examples.feature_name(column)} spans {values.min():,.6g} to {values.max():,.6g}: scale the data"
+
+
+def _overflow(data: Matrix, kernel: KernelFunction, examples: Examples) -> ValueError:
+    cure = "lower degree or gamma" if kernel.name == "poly" else "use smaller values"
+    advice = None if kernel.name == "precomputed" else scaling_advice(data, examples)
+    return ValueError(
+        f"the {kernel.name} kernel overflows float64 on this data; {advice + ', or ' if advice else ''}{cure}"
+    )
+
+
+def require_solvable(data: Matrix, kernel: KernelFunction, examples: Examples, settings: Settings) -> None:
+    if not examples.weights.any():
+        raise ValueError("every row's weight is zero once the class weights are applied")
+    sizes = data.magnitudes(kernel).max(), math.sqrt(data.rounding_risk(kernel).max()), kernel.gamma
+    if not all(size < _LARGEST_ENTRY for size in sizes):
+        raise _overflow(data, kernel, examples)
+    if settings.form == "nu_svc":
+        assert examples.labels is not None
+        totals = class_weights(examples)
+        light, heavy = np.where(totals > 0, totals, np.inf).argmin(), totals.argmax()
+        limit = 2 * totals[light] / (totals[light] + totals[heavy])
+        if settings.nu > limit * (1 + 1e-12):
+            digits = 5 - math.floor(math.log10(limit))
+            raise ValueError(
+                f"specified nu is infeasible: classes {examples.labels[light]} and {examples.labels[heavy]} weigh "
+                f"{totals[light]:g} and {totals[heavy]:g}, so the largest feasible nu is "
+                f"{math.floor(limit * 10**digits * (1 + 1e-13)) / 10**digits:g}, not {settings.nu:g}"
+            )
+
+
+def require_usable(gram: Gram, dual: Dual, settings: Settings) -> None:
+    examples, certificate = dual.examples, dual.certificate
+    if not np.isfinite(certificate.objective + dual.offsets).all():
+        raise _overflow(gram.data, gram.kernel, examples)
+    if dual.form == "nu_svc":
+        assert examples.labels is not None
+        present, (first, second) = class_weights(examples) > 0, class_pairs(len(examples.labels))
+        vanished = (certificate.margin <= LEAST_MARGIN) & certificate.converged & present[first] & present[second]
+        if vanished.any():
+            names = examples.labels[[first[vanished.argmax()], second[vanished.argmax()]]]
+            raise ValueError(
+                f"nu={settings.nu:g} leaves no margin between classes {names[0]} and {names[1]}, which overlap "
+                "more than that: raise nu, or use C-SVC"
+            )
+
+
+def is_indefinite(gram: Gram, support: Array) -> bool:
+    """Known for the built-in kernel functions. A user's matrix is tested on a sample of its support vectors."""
+    if gram.kernel.name != "precomputed" or len(support) < 2:
+        return gram.kernel.may_be_indefinite
+    rows = support[spread_sample(len(support), _SPECTRUM_ROWS)]
+    block = gram.blocks(rows, np.array([0, len(rows)]), FLOAT64).values.reshape(len(rows), -1)[:, : len(rows)]
+    spectrum = np.linalg.eigvalsh(block)
+    return bool(spectrum[0] < -1e-5 * abs(spectrum[-1]))
+
+
+def _likely_cause(data: Matrix, examples: Examples, settings: Settings) -> str:
+    if settings.precision == "float32":
+        return "precision='float32' is too coarse here: use 'auto'"
+    if settings.kernel != "precomputed" and (advice := scaling_advice(data, examples)):
+        return advice
+    if settings.form not in ("nu_svc", "one_class") and examples.weights.max() * settings.C >= _LARGE_C:
+        return f"C={settings.C:g} is very large for this data: lower it, or raise tol"
+    if settings.kernel == "poly":
+        return "the polynomial's values span too many orders of magnitude: lower degree, gamma or coef0"
+    if settings.kernel == "precomputed":
+        return "check that the kernel matrix is symmetric, and scale it to entries near 1"
+    return f"tol={settings.tol:g} is very small for this problem: raise it"
+
+
+def convergence_warning(data: Matrix, dual: Dual, settings: Settings) -> str | None:
+    failed = np.flatnonzero(dual.outcomes)
+    if not len(failed):
+        return None
+    worst = failed[dual.certificate.kkt_violation[failed].argmax()]
+    outcome = Outcome(dual.outcomes[worst])
+    what = {
+        Outcome.ROUNDING: "rounding errors exceed the tolerance",
+        Outcome.STALLED: "it was making too little progress to finish",
+        Outcome.MAX_ITER: f"it reached max_iter={settings.max_iter}",
+        Outcome.MAX_TIME: f"it reached max_time={settings.max_time}",
+        Outcome.CALLBACK: "the callback stopped it",
+    }[outcome]
+    share = f" in {len(failed)} of {len(dual.outcomes)} class pairs" if len(dual.outcomes) > 1 else ""
+    message = (
+        f"The solver terminated early{share}, at a KKT violation of {dual.certificate.kkt_violation[worst]:.3g} "
+        f"(tol={settings.tol:g}): {what}"
+    )
+    return f"{message}; {_likely_cause(data, dual.examples, settings)}" if outcome <= Outcome.STALLED else message

@@ -1,0 +1,58 @@
+"""Cross-validation on one kernel matrix. A fold is the whole problem with its held-out weights set to 0."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from gpusvm.backends.interface import Gram
+from gpusvm.backends.precision import float32_is_plausible
+from gpusvm.model import class_pairs
+from gpusvm.prediction.decisions import pairwise_from_class_sums
+from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, starts_of
+from gpusvm.solver.monitor import Monitor
+from gpusvm.training.dual import Dual, Start, solve_dual
+from gpusvm.training.settings import Examples, Settings
+
+
+def random_folds(examples: Examples, rows: Array, count: int, seed: int) -> list[Array]:
+    """The held-out rows of each fold, with every class spread evenly. There are no more folds than rows."""
+    order = np.random.default_rng(seed).permutation(rows)
+    if examples.labels is not None:
+        order = order[examples.y[order].argsort(kind="stable")]
+    return [np.sort(order[fold::count]) for fold in range(min(count, len(rows)))]
+
+
+def without(examples: Examples, rows: Array) -> Examples:
+    weights = examples.weights.copy()
+    weights[rows] = 0
+    return replace(examples, weights=weights)
+
+
+def solve_fold(
+    gram: Gram, examples: Examples, settings: Settings, monitor: Monitor, members: Array, start: Start | None
+) -> Dual:
+    """A start may have seen the held-out rows. It is used only where the optimum is reached and does not
+    depend on the start, for otherwise those rows would leak into the fold's model.
+    """
+    sound = not gram.kernel.may_be_indefinite and settings.max_iter < 0 and monitor.stop is None
+    if sound and start is not None:
+        dual = solve_dual(gram, examples, settings, monitor, start, members)
+        if dual.certificate.converged.all():
+            return dual
+    return solve_dual(gram, examples, settings, monitor, None, members)
+
+
+def held_out_decisions(gram: Gram, dual: Dual, rows: Array, settings: Settings) -> Array:
+    """[row, problem] for member rows. With many classes a row also meets the pairs that it is no part of."""
+    if len(dual.offsets) == 1:
+        return dual.own_decisions(rows).T
+    support, counts, coef = dual.expansion()
+    rough = 2.0**-19 * np.linalg.norm(coef * gram.data.magnitudes(gram.kernel)[support], axis=1).max() < settings.tol
+    fast = settings.precision != "float64" and rough and float32_is_plausible(gram.kernel, gram.data)
+    starts = starts_of(counts)
+    runs = [slice(low, high) for low, high in itertools.pairwise(starts)]
+    sums = np.stack([gram.product(rows, support[run], coef[:, run].T, FLOAT32 if fast else FLOAT64) for run in runs])
+    return pairwise_from_class_sums(sums, class_pairs(len(counts))) + dual.intercepts

@@ -1,0 +1,28 @@
+"""A guess at a new solution from an old model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpusvm.model import REGRESSORS, Model, pair_of_line
+from gpusvm.training.dual import LEAST_MARGIN, Start
+from gpusvm.training.layout import table_shape
+from gpusvm.training.settings import Examples
+
+
+def start_from_model(model: Model, examples: Examples, growth_of_C: float) -> Start | None:
+    """Rows keep their coefficients by position, scaled with C. A row that changed class starts from zero."""
+    beta = np.zeros(table_shape(model.form, examples))
+    coef, known = model.coef * growth_of_C, model.support < beta.shape[1]
+    if model.labels is not None:
+        if examples.labels is None or not np.array_equal(model.labels, examples.labels):
+            return None
+        classes = np.arange(len(model.labels)).repeat(model.n_support)
+        known &= examples.y.take(model.support, mode="clip") == classes
+        if model.form == "nu_svc" and model.certificate is not None:
+            pairs = pair_of_line(classes, np.arange(len(beta))[:, None], len(model.labels))
+            coef = coef * np.maximum(model.certificate.margin, LEAST_MARGIN)[pairs]
+    elif model.form in REGRESSORS:
+        coef = np.concatenate((np.maximum(coef, 0), np.minimum(coef, 0)))
+    beta[:, model.support[known]] = coef[:, known]
+    return Start(beta)

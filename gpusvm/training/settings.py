@@ -1,0 +1,135 @@
+"""Everything that a user can set about a fit, checked in one place."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from gpusvm.backends.matrix import Matrix
+from gpusvm.kernel_function import KERNEL_NAMES, KernelFunction
+from gpusvm.runtime.arrays import Array
+from gpusvm.solver.monitor import Listener
+from gpusvm.solver.options import PRECISIONS, Options
+from gpusvm.storage.atomic import PathLike
+
+Rule = tuple[str, Callable[[Any], bool]]
+
+
+def _number(value: Any) -> bool:
+    return isinstance(value, Real) and math.isfinite(value)
+
+
+def one_of(choices: Collection[Any]) -> Rule:
+    return "one of " + ", ".join(map(repr, choices)), lambda value: any(
+        value is c or (isinstance(value, str) and value == c) for c in choices
+    )
+
+
+def optional(rule: Rule) -> Rule:
+    return f"{rule[0]} or None", lambda value: value is None or rule[1](value)
+
+
+POSITIVE: Rule = "a positive number", lambda value: _number(value) and value > 0
+NOT_NEGATIVE: Rule = "a number that is not negative", lambda value: _number(value) and value >= 0
+COUNT: Rule = "a positive whole number", lambda value: isinstance(value, Integral) and int(value) > 0
+SWITCH: Rule = "True or False", lambda value: isinstance(value, Integral | np.bool_) and value in (0, 1)
+
+_RULES: dict[str, Rule] = {
+    "kernel": one_of(KERNEL_NAMES),
+    "degree": (
+        "a whole number that is not negative",
+        lambda value: isinstance(value, Integral) and 0 <= int(value) < 2**31,
+    ),
+    "gamma": (
+        "'scale', 'auto' or a number that is not negative",
+        lambda value: NOT_NEGATIVE[1](value) or one_of(("scale", "auto"))[1](value),
+    ),
+    "coef0": ("a number", _number),
+    "C": POSITIVE,
+    "nu": ("above 0 and at most 1", lambda value: _number(value) and 0 < value <= 1),
+    "epsilon": NOT_NEGATIVE,
+    "tol": POSITIVE,
+    "shrinking": SWITCH,
+    "probability": SWITCH,
+    "precision": one_of(PRECISIONS),
+    "cache_size": optional(POSITIVE),
+    "max_iter": ("a whole number, or -1 for no limit", lambda value: isinstance(value, Integral) and int(value) >= -1),
+    "max_time": optional(POSITIVE),
+    "n_jobs": optional(("a whole number other than 0", lambda value: isinstance(value, Integral) and value != 0)),
+    "max_device_memory": optional(POSITIVE),
+    "callback": optional(("a function", callable)),
+    "checkpoint": optional(("a path", lambda value: isinstance(value, str | os.PathLike))),
+}
+
+
+def require(name: str, value: Any, rule: Rule) -> None:
+    if not rule[1](value):
+        raise ValueError(f"The '{name}' parameter must be {rule[0]}. Got {value!r} instead.")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The estimators' parameters, under the same names."""
+
+    form: str = "c_svc"
+    kernel: str = "rbf"
+    degree: int = 3
+    gamma: float | str = "scale"
+    coef0: float = 0.0
+    C: float = 1.0
+    nu: float = 0.5
+    epsilon: float = 0.1
+    tol: float = 1e-3
+    shrinking: bool = True
+    probability: bool = False
+    seed: int = 0
+    precision: str = "auto"
+    cache_size: float | None = None
+    max_iter: int = -1
+    max_time: float | None = None
+    n_jobs: int | None = None
+    device: str | int | None = None
+    max_device_memory: float | None = None
+    verbose: bool = False
+    callback: Listener | None = None
+    checkpoint: PathLike | None = None
+
+    def __post_init__(self) -> None:
+        for name, rule in _RULES.items():
+            require(name, getattr(self, name), rule)
+
+    @property
+    def options(self) -> Options:
+        return Options(
+            float(self.tol),
+            bool(self.shrinking),
+            self.precision,
+            None if self.max_iter < 0 else int(self.max_iter),
+        )
+
+    def kernel_function(self, data: Matrix, rows: Array | slice = slice(None)) -> KernelFunction:
+        """With gamma='scale' the kernel function depends on the rows that are trained on."""
+        if self.kernel in ("linear", "precomputed"):
+            return KernelFunction(self.kernel)
+        if self.gamma == "scale":
+            variance = data.variance(rows)
+            gamma = 1 / (data.shape[1] * variance) if variance > 0 else 1.0
+        else:
+            gamma = 1 / data.shape[1] if self.gamma == "auto" else float(self.gamma)
+        return KernelFunction(self.kernel, gamma, float(self.coef0), int(self.degree))
+
+
+@dataclass(frozen=True)
+class Examples:
+    """What is known of each row besides its features."""
+
+    y: Array  # the number of its class in `labels`, or its target
+    weights: Array  # sample weight times class weight; 0 leaves a row out
+    labels: Array | None = None
+    feature_name: Callable[[int], str] = str

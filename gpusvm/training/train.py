@@ -1,0 +1,100 @@
+"""One exact SVM, from checked data to a model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from gpusvm.backends import select
+from gpusvm.backends.interface import Backend, Gram, Workspace
+from gpusvm.backends.matrix import Matrix
+from gpusvm.model import Model
+from gpusvm.runtime import machine
+from gpusvm.runtime.threads import team_of
+from gpusvm.solver.monitor import Monitor
+from gpusvm.training import diagnosis
+from gpusvm.training.calibration import calibrated
+from gpusvm.training.checkpoint import Checkpoint
+from gpusvm.training.dual import Dual, Start, solve_dual
+from gpusvm.training.progress import monitoring
+from gpusvm.training.settings import Examples, Settings
+
+
+class Fit(NamedTuple):
+    model: Model
+    warning: str | None  # why it did not converge
+
+
+@contextmanager
+def workspace_for(data: Matrix, settings: Settings, backend: Backend | None = None) -> Iterator[Workspace]:
+    if backend is None:
+        # A precomputed matrix is read where it lies: sending it to a GPU would cost as much as using it.
+        backend = select("cpu" if settings.kernel == "precomputed" else settings.device, settings.max_device_memory)
+    with (
+        team_of(settings.n_jobs),
+        closing(backend.open(data, machine.cache_bytes(settings.cache_size))) as workspace,
+    ):
+        yield workspace
+
+
+def train(
+    data: Matrix,
+    examples: Examples,
+    settings: Settings,
+    start: Start | None = None,
+    backend: Backend | None = None,
+) -> Fit:
+    with workspace_for(data, settings, backend) as workspace, monitoring(settings) as monitor:
+        kernel = settings.kernel_function(data)
+        diagnosis.require_solvable(data, kernel, examples, settings)
+        checkpoint = (
+            None if settings.checkpoint is None else Checkpoint(settings.checkpoint, data, kernel, examples, settings)
+        )
+        with closing(workspace.gram(kernel, None if examples.labels is None else examples.y)) as gram:
+            if checkpoint is None:
+                dual = solve_dual(gram, examples, settings, monitor, start)
+            else:
+                dual = _solve_with_checkpoint(gram, examples, settings, monitor, start, checkpoint)
+            diagnosis.require_usable(gram, dual, settings)
+            model = model_of(gram, dual, settings)
+            warning = diagnosis.convergence_warning(data, dual, settings)
+            if settings.probability:
+                model = calibrated(model, gram, dual, settings, monitor)
+                if monitor.stop is not None:
+                    warning = warning or "The folds behind the probabilities were terminated early, so those are rough"
+    if checkpoint is not None and warning is None:
+        checkpoint.remove()
+    return Fit(model, warning)
+
+
+def _solve_with_checkpoint(
+    gram: Gram,
+    examples: Examples,
+    settings: Settings,
+    monitor: Monitor,
+    start: Start | None,
+    checkpoint: Checkpoint,
+) -> Dual:
+    start = checkpoint.load() or start
+    monitor.listeners.append(checkpoint)
+    try:
+        return solve_dual(gram, examples, settings, monitor, start, watch=checkpoint.watch)
+    finally:
+        monitor.listeners.remove(checkpoint)
+        checkpoint.save()
+
+
+def model_of(gram: Gram, dual: Dual, settings: Settings) -> Model:
+    support, n_support, coef = dual.expansion()
+    if diagnosis.is_indefinite(gram, support):
+        dual.certificate.duality_gap[:] = np.nan
+    precomputed = gram.kernel.name == "precomputed"
+    vectors = np.zeros((len(support), 0)) if precomputed else gram.data.take(support).astype(np.float64, copy=False)
+    return Model(
+        settings.form, gram.kernel, vectors, coef, dual.intercepts, n_support, support, gram.data.shape[1],
+        labels=dual.examples.labels, certificate=dual.certificate,
+        precision=settings.precision, tol=float(settings.tol),
+    )  # fmt: skip
