@@ -1,0 +1,5 @@
+import sys
+
+from gpusvm.cli import main
+
+sys.exit(main())

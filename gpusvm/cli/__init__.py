@@ -1,0 +1,67 @@
+"""The `gpusvm` command. Each subcommand declares its flags cheaply, and imports what it needs when it runs."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+import gpusvm
+from gpusvm.cli.console import fail, warn
+from gpusvm.cli.flags import Parser
+
+COMMANDS = {
+    "train": "train a model, or cross-validate (svm-train)",
+    "predict": "predict with a model (svm-predict)",
+}
+
+
+def _overview() -> str:
+    listed = "\n".join(f"  {name:9}{summary}" for name, summary in COMMANDS.items())
+    return f"usage: gpusvm COMMAND [options]\n\n{listed}\n\n`gpusvm COMMAND --help` lists a command's options."
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    name, *rest = list(sys.argv[1:] if arguments is None else arguments) or [""]
+    if name in ("--help", "-h", "--version"):
+        print(f"gpusvm {gpusvm.__version__}" if name == "--version" else _overview())
+        return 0
+    if not name:
+        print(_overview(), file=sys.stderr)
+        return 2
+    if name not in COMMANDS:
+        return fail(f"{name!r} is not a command: choose from {', '.join(COMMANDS)}", 2)
+    command = importlib.import_module(f"gpusvm.cli.{name}")
+    parser = Parser(name, COMMANDS[name])
+    command.add_flags(parser)
+    try:
+        flags = parser.read(rest)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        from gpusvm.runtime.jit import on_first_compilation
+
+        with warnings.catch_warnings(), on_first_compilation(_announce_compilation):
+            warnings.showwarning = lambda message, *_: warn(str(message))
+            status = command.run(flags)
+            sys.stdout.flush()
+            return status or 0
+    except KeyboardInterrupt:
+        return fail("interrupted", 130)
+    except BrokenPipeError:  # the reader has seen enough, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        return fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    except (ValueError, MemoryError, RuntimeError, ImportError) as error:
+        return fail(str(error) or "out of memory")
+
+
+def _announce_compilation() -> None:
+    print(
+        "gpusvm: compiling for this processor, which takes some seconds and is done once",
+        file=sys.stderr,
+        flush=True,
+    )

@@ -1,0 +1,171 @@
+"""From a command's flags to the library's own objects."""
+
+from __future__ import annotations
+
+import math
+import os
+from argparse import Namespace
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpusvm import inputs
+from gpusvm.backends.matrix import Matrix
+from gpusvm.cli.console import note, warn
+from gpusvm.io import datasets
+from gpusvm.io.datasets import Dataset, Request
+from gpusvm.io.libsvm_model import libsvm_obstacle, write_libsvm_model
+from gpusvm.io.model_file import Stored, read_model, write_model
+from gpusvm.io.tables.cells import Hints
+from gpusvm.kernel_function import KERNEL_NAMES, RBF
+from gpusvm.model import CLASSIFIERS, FORMS, REGRESSORS, Model
+from gpusvm.runtime.arrays import Array
+from gpusvm.storage.atomic import require_writable
+from gpusvm.training.settings import Examples, Settings
+
+
+class Job(NamedTuple):
+    dataset: Dataset
+    data: Matrix
+    examples: Examples
+    settings: Settings
+
+
+def request_of(flags: Namespace) -> Request:
+    hints = Hints(
+        None if flags.header is None else flags.header == "yes",
+        flags.delimiter,
+        flags.decimal,
+        flags.encoding,
+        flags.sheet,
+    )
+    training = {name: getattr(flags, name) for name in ("ignore", "text", "scale") if hasattr(flags, name)}
+    return Request(flags.data, flags.format, hints, flags.label, flags.missing, **training)
+
+
+def require_output(path: str, *sources: str) -> None:
+    for source in sources:
+        if os.path.isfile(path) and os.path.isfile(source) and os.path.samefile(path, source):
+            raise ValueError(f"writing {path} would overwrite the input {source}")
+    require_writable(path)
+
+
+def settings_of(flags: Namespace) -> Settings:
+    if flags.seed < 0:
+        raise ValueError("--seed must not be negative")
+    return Settings(
+        form=FORMS[flags.svm_type],
+        kernel=KERNEL_NAMES[RBF if flags.kernel is None else flags.kernel],
+        gamma=flags.gamma or "auto",
+        C=flags.cost,
+        tol=1e-3 if flags.tolerance is None else flags.tolerance,
+        precision=flags.precision or "auto",
+        n_jobs=flags.threads,
+        verbose=not flags.quiet,
+        checkpoint=getattr(flags, "checkpoint", None),
+        **{name: getattr(flags, name) for name in _SAME_NAME},
+    )
+
+
+_SAME_NAME = (
+    "degree",
+    "coef0",
+    "nu",
+    "epsilon",
+    "shrinking",
+    "probability",
+    "seed",
+    "cache_size",
+    "max_iter",
+    "max_time",
+    "device",
+    "max_device_memory",
+)
+
+
+def job_of(flags: Namespace, settings: Settings) -> Job:
+    precomputed = settings.kernel == "precomputed"
+    dataset = datasets.training_set(
+        request_of(flags), precomputed, settings.form != "one_class", settings.form in REGRESSORS
+    )
+    for text in dataset.notes:
+        note(flags, text)
+    data = inputs.as_matrix(dataset.X, precomputed)
+    if settings.gamma == "auto":  # LIBSVM counts features by the largest index
+        settings = replace(settings, gamma=1 / max(1, data.shape[1] - 1 + dataset.first_index))
+    return Job(dataset, data, examples_of(dataset, settings.form, flags.weight), settings)
+
+
+def examples_of(dataset: Dataset, form: str, class_weights: list[list[str]]) -> Examples:
+    namer, n = datasets.feature_namer(dataset.preprocessing, dataset.first_index), dataset.X.shape[0]
+    y = np.ones(n) if dataset.y is None or form == "one_class" else dataset.y
+    if form not in CLASSIFIERS:
+        if y.dtype.kind == "U":
+            raise ValueError(f"{dataset.name}: regression needs numeric targets, not {str(y[0])!r}")
+        return Examples(y.astype(np.float64), np.ones(n), None, namer)
+    labels, codes = _in_libsvm_order(class_labels(dataset))
+    return Examples(codes, weights_of(labels, class_weights)[codes], labels, namer)
+
+
+def class_labels(dataset: Dataset) -> Array:
+    y = dataset.y
+    assert y is not None
+    if y.dtype.kind != "f":
+        return y
+    for row in np.flatnonzero((y % 1 != 0) | (np.abs(y) > 2**53))[:1]:
+        raise ValueError(
+            f"{dataset.name}, line {dataset.lines[row]}: "
+            f"the label {y[row]:g} is not a whole number: for regression use -s 3"
+        )
+    return y.astype(np.int64)
+
+
+def _in_libsvm_order(y: Array) -> tuple[Array, Array]:
+    """By first appearance, except that +1 goes before −1."""
+    labels, firsts, codes = np.unique(y, return_index=True, return_inverse=True)
+    inputs.require_class_count(len(labels))
+    order = np.array([1, 0]) if labels.tolist() == [-1, 1] else firsts.argsort()
+    return labels[order], order.argsort()[codes]
+
+
+def weights_of(labels: Array, given: list[list[str]]) -> Array:
+    weights = np.ones(len(labels))
+    for label, text in given:
+        weight = _float_or_nan(text)
+        if not 0 <= weight < math.inf:
+            raise ValueError(
+                f"the weight of class {label.strip()} must be a number that is not negative, not {text.strip()!r}"
+            )
+        found = labels == (label.strip() if labels.dtype.kind == "U" else _float_or_nan(label))
+        if not found.any():
+            warn(f"class label {label.strip()} specified in weight is not found")
+        weights[found] *= weight
+    return weights
+
+
+def _float_or_nan(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def save_model(path: str, model: Model, settings: Settings, wanted: str | None) -> str:
+    """In LIBSVM's format unless that cannot hold the model. Returns the format."""
+    obstacle = libsvm_obstacle(model)
+    if wanted != "gpusvm" and obstacle is None:
+        write_libsvm_model(path, model)
+        return "libsvm"
+    if wanted == "libsvm":  # the fit is done, and must not be lost
+        warn(f"LIBSVM's format cannot hold this model, as {obstacle}: writing gpusvm's own")
+    parameters = {name: getattr(settings, name) for name in ("C", "nu", "epsilon", "tol", "precision")}
+    write_model(path, Stored(model, parameters=parameters))
+    return "gpusvm"
+
+
+def model_and_rows(flags: Namespace) -> tuple[Model, Dataset]:
+    dataset, model = datasets.rows_for(read_model(flags.model).model, request_of(flags))
+    for text in dataset.notes:
+        note(flags, text)
+    return replace(model, precision=flags.precision or model.precision), dataset

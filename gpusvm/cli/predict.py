@@ -1,0 +1,58 @@
+"""`gpusvm predict`."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from functools import partial
+
+from gpusvm.cli import flags as shared
+from gpusvm.cli.console import note, report
+
+
+def add_flags(parser: shared.Parser) -> None:
+    parser.add_argument("data", help="the rows to predict, in any format that `train` reads")
+    parser.add_argument("model", help="in LIBSVM's or gpusvm's format")
+    parser.add_argument("output", help="gets one prediction for each row; - is standard output")
+    parser.add_argument("-b", "--probability", **shared.switch(0), help="whether to write probabilities (0)")
+    shared.add_output_flags(parser)
+    shared.add_table_flags(parser, training=False)
+    shared.add_machine_flags(parser)
+
+
+def run(flags: Namespace) -> None:
+    import numpy as np
+
+    from gpusvm.cli import job, results
+    from gpusvm.io.datasets import is_absent
+    from gpusvm.io.predictions import write_predictions
+    from gpusvm.model import REGRESSORS
+    from gpusvm.prediction import outputs
+    from gpusvm.prediction.predictor import Predictor
+
+    job.require_output(flags.output, flags.data, flags.model)
+    model, dataset = job.model_and_rows(flags)
+    if flags.probability and not model.has_probabilities:
+        raise ValueError(f"{flags.model} does not support probability estimates: train it with -b 1")
+    if model.has_probabilities and not flags.probability:
+        note(flags, "the model supports probability estimates, which -b 1 writes")
+    predictor, lines = Predictor(model, flags.device, flags.max_device_memory), []
+    predicted, probabilities = np.zeros(0), None
+    if dataset.X.shape[0]:  # every row may have been dropped
+        if flags.probability and model.form not in REGRESSORS:
+            probabilities = predictor.map(dataset.X, partial(outputs.probabilities, model), flags.threads)
+        if probabilities is not None and model.labels is not None:
+            predicted = model.labels[probabilities.argmax(axis=1)]
+        else:
+            predicted = predictor.map(dataset.X, partial(outputs.predictions, model), flags.threads)
+    write_predictions(flags.output, predicted, probabilities, model.labels, dataset.kept)
+
+    figures = {"rows": len(predicted)}
+    if flags.probability and model.form in REGRESSORS and model.prob_a is not None:
+        lines = [
+            "Prob. model for test data: target value = predicted value + z,",
+            f"z: Laplace distribution e^(-|z|/sigma)/(2sigma),sigma={model.prob_a[0]:g}",
+        ]
+    if dataset.y is not None and (known := ~is_absent(dataset.y)).any():
+        scored, scores = results.accuracy_report(predicted[known], dataset.y[known], model.form in REGRESSORS)
+        lines, figures = lines + scored, figures | scores
+    report(flags, lines, figures)

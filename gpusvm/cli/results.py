@@ -1,0 +1,96 @@
+"""The result lines that scripts written for LIBSVM read, and the same figures for JSON."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from gpusvm.model import Model, class_pairs
+from gpusvm.runtime.arrays import Array
+from gpusvm.training.settings import Settings
+
+Report = tuple[list[str], dict[str, Any]]
+
+
+def training_report(model: Model, settings: Settings, n_rows: int, class_sizes: Array | None) -> Report:
+    assert model.certificate is not None
+    certificate, by_output = model.certificate, model.coefficients_by_output()
+    n_support, mass = np.diff(by_output.indptr), abs(by_output).sum(axis=1)
+    sizes = np.array([n_rows]) if class_sizes is None else class_sizes.take(class_pairs(len(class_sizes))).sum(axis=0)
+    lines = []
+    for p in range(len(model.intercepts)):
+        lines.append(f"optimization finished, #iter = {certificate.n_iter[p]}")
+        if model.form in ("c_svc", "epsilon_svr"):
+            lines.append(f"nu = {mass[p] / (settings.C * sizes[p]):f}")
+        elif model.form != "one_class":
+            margin = certificate.margin[p]
+            lines.append(
+                f"epsilon = {margin:f}" if model.form == "nu_svr" else f"C = {1 / margin if margin else np.inf:f}"
+            )
+        lines.append(f"obj = {certificate.objective[p]:f}, rho = {0 - model.intercepts[p]:f}")
+        lines += [f"nSV = {n_support[p]}, nBSV = {certificate.n_bounded[p]}", certificate_line(model, p)]
+    if model.labels is not None:
+        lines.append(f"Total nSV = {model.coef.shape[1]}")
+    return lines, model_figures(model)
+
+
+def certificate_line(model: Model, p: int) -> str:
+    assert model.certificate is not None
+    certificate = model.certificate
+    gap = (
+        "none (the kernel is not positive semidefinite)"
+        if np.isnan(certificate.duality_gap[p])
+        else f"{certificate.duality_gap[p]:.6g}"
+    )
+    return (
+        f"converged = {'yes' if certificate.converged[p] else 'no'}, "
+        f"KKT violation = {certificate.kkt_violation[p]:.6g}, duality gap = {gap}"
+    )
+
+
+def model_figures(model: Model) -> dict[str, Any]:
+    figures = {
+        "labels": model.labels,
+        "total_sv": model.coef.shape[1],
+        "n_support": model.n_support,
+        "rho": 0 - model.intercepts,
+    }
+    kept = ("converged", "objective", "kkt_violation", "duality_gap", "n_iter") if model.certificate else ()
+    return figures | {name: getattr(model.certificate, name) for name in kept}
+
+
+def regression_figures(predicted: Array, y: Array) -> dict[str, float]:
+    a, b = predicted - predicted.mean(), y - y.mean()
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return {
+            "mean_squared_error": np.mean((predicted - y) ** 2),
+            "squared_correlation": (a @ b) ** 2 / ((a @ a) * (b @ b)),
+        }
+
+
+def accuracy_report(predicted: Array, y: Array, is_regression: bool) -> Report:
+    if is_regression:
+        figures = regression_figures(predicted, y)
+        error, correlation = figures.values()
+        return [
+            f"Mean squared error = {error:g} (regression)",
+            f"Squared correlation coefficient = {correlation:g} (regression)",
+        ], figures
+    correct = int(np.count_nonzero(predicted == y))
+    return [f"Accuracy = {100 * correct / len(y):g}% ({correct}/{len(y)}) (classification)"], {
+        "accuracy": correct / len(y),
+        "correct": correct,
+        "total": len(y),
+    }
+
+
+def cross_validation_report(predicted: Array, y: Array, is_regression: bool) -> Report:
+    figures = accuracy_report(predicted, y, is_regression)[1]
+    if not is_regression:
+        return [f"Cross Validation Accuracy = {100 * figures['accuracy']:g}%"], figures
+    error, correlation = figures.values()
+    return [
+        f"Cross Validation Mean squared error = {error:g}",
+        f"Cross Validation Squared correlation coefficient = {correlation:g}",
+    ], figures

@@ -1,0 +1,96 @@
+"""gpusvm's own model files, which docs/files.md describes, and reading a model of either format."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpusvm.io.libsvm_model import read_libsvm_model
+from gpusvm.io.model_checks import require_consistent
+from gpusvm.io.streams import opened
+from gpusvm.kernel_function import KernelFunction
+from gpusvm.model import FORMS, Certificate, Model
+from gpusvm.runtime.arrays import Array
+from gpusvm.storage.archive import UnreadableFile, read_archive, refusing_damage, write_archive
+from gpusvm.storage.atomic import PathLike
+
+VERSION = 1
+ESTIMATOR_OF_FORM = dict(zip(FORMS, ("SVC", "NuSVC", "OneClassSVM", "SVR", "NuSVR"), strict=True))
+_SCALARS = ("form", "n_features", "one_vs_rest", "precision", "tol", "first_index", "preprocessing")
+_ARRAYS = ("coef", "intercepts", "n_support", "support", "prob_a", "prob_b", "density_marks")
+_CSR_PARTS = ("data", "indices", "indptr")
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A model, and what an estimator needs besides to be the one that was saved."""
+
+    model: Model
+    estimator: str | None = None
+    parameters: dict[str, Any] = field(default_factory=dict)
+    fitted: dict[str, Any] = field(default_factory=dict)
+    open_width: bool = False  # whether rows may have more features than the model knows of
+    format: str = f"gpusvm, version {VERSION}"
+
+
+def write_model(path: PathLike, stored: Stored) -> None:
+    model = stored.model
+    header = {name: getattr(model, name) for name in _SCALARS} | {
+        "kernel": asdict(model.kernel),
+        "labels": None if model.labels is None else _label_header(model.labels),
+        **{name: getattr(stored, name) for name in ("estimator", "parameters", "fitted", "open_width")},
+    }
+    arrays = {name: getattr(model, name) for name in _ARRAYS if getattr(model, name) is not None}
+    if sp.issparse(model.vectors):
+        arrays |= {f"vectors.{part}": getattr(model.vectors, part) for part in _CSR_PARTS}
+    else:
+        arrays["vectors"] = model.vectors
+    if model.certificate is not None:
+        arrays |= {f"certificate.{name}": part for name, part in model.certificate.arrays().items()}
+    write_archive(path, "model", VERSION, header, arrays)
+
+
+def _label_header(labels: Array) -> dict[str, Any]:
+    values = [label.item() if isinstance(label, np.generic) else label for label in labels.tolist()]
+    if not all(isinstance(value, str | int | float) for value in values) or labels.dtype.kind in "mM":
+        raise ValueError(f"a model file holds labels that are numbers or text, not {labels.dtype}")
+    return {"dtype": "U" if labels.dtype.kind == "U" else labels.dtype.name, "values": values}
+
+
+def read_model(path: PathLike) -> Stored:
+    with opened(path) as source:
+        if not source.head.startswith(b"PK"):
+            return Stored(read_libsvm_model(source), open_width=True, format="LIBSVM")
+    if os.fspath(path) == "-" or not os.path.isfile(path):
+        raise UnreadableFile(f"{source.name}: a model in gpusvm's own format must be read from a file")
+    header, arrays = read_archive(path, "model", VERSION)
+    with refusing_damage(path, "gpusvm model"):
+        model = _model_of(header, arrays)
+        require_consistent(model)
+        extras = dict(header["parameters"]), dict(header["fitted"]), header["open_width"]
+        return Stored(model, header["estimator"], *extras, f"gpusvm, version {header['version']}")
+
+
+def _model_of(header: dict[str, Any], arrays: dict[str, Any]) -> Model:
+    vectors = arrays.get("vectors")
+    if vectors is None:
+        parts = tuple(arrays[f"vectors.{part}"] for part in _CSR_PARTS)
+        vectors = sp.csr_matrix(parts, (len(parts[2]) - 1, header["n_features"]))
+    labels = header["labels"]
+    if labels is not None and labels["dtype"] != "U" and np.dtype(labels["dtype"]).kind not in "iubfO":
+        raise ValueError(f"its labels have the type {labels['dtype']}")
+    certificate = {
+        name.removeprefix("certificate."): part for name, part in arrays.items() if name.startswith("certificate.")
+    }
+    return Model(
+        kernel=KernelFunction(**header["kernel"]),
+        vectors=vectors,
+        labels=None if labels is None else np.array(labels["values"], labels["dtype"]),
+        certificate=Certificate(**certificate) if certificate else None,
+        **{name: header[name] for name in _SCALARS},
+        **{name: arrays[name] for name in _ARRAYS if name in arrays},
+    )
