@@ -1,0 +1,129 @@
+"""What a fit costs the device: waits, allocations, traffic and memory."""
+
+import gc
+import itertools
+import pickle
+import re
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import gpusvm
+from gpusvm.backends.matrix import HostMatrix
+from gpusvm.backends.memory_plan import plan_memory
+from tests.support import blobs, true_violations
+
+WORKING_SET = 128  # what the plan picks for these sizes and this cap
+
+
+def rounds_of(emulator, X, y):
+    """The counts, and the sizes of the copies, of six rounds after the first two."""
+    marks = []
+
+    def mark(progress):
+        marks.append((emulator.counts.copy(), len(emulator.copies)))
+        return len(marks) > 7
+
+    with pytest.warns(match="callback"):
+        gpusvm.SVC(device="cuda", callback=mark, shrinking=False, C=100, max_device_memory=cap_for(X)).fit(X, y)
+    return [(b[0] - a[0], sorted(emulator.copies[a[1] : b[1]])) for a, b in itertools.pairwise(marks[1:8])]
+
+
+def cap_for(X):
+    from gpusvm.backends.cuda.backend import sizes_of_matrix
+
+    sizes = sizes_of_matrix(HostMatrix(X))
+    plans = ((cap, plan_memory(sizes, cap << 20, 0)) for cap in range(2, 99))
+    return next(cap for cap, plan in plans if plan.working_set == WORKING_SET and plan.keeps_source)
+
+
+@pytest.mark.parametrize("n", [600, 2400])
+@pytest.mark.parametrize(("d", "density"), [(6, 1.0), (130, 1.0), (60, 0.1)], ids=["fused", "cuBLAS", "sparse"])
+def test_an_ordinary_round_keeps_its_budgets(emulator, d, density, n):
+    rounds = rounds_of(emulator, *blobs(n, d, density=density, spread=2))
+    for counts, (*others, block) in rounds:
+        assert counts["waits"] <= 2 and counts["allocations"] == counts["pageable copies"] == 0
+        # Both bounds depend on the working set alone. At n = 2,400 one number a row would break the second.
+        assert block <= 4 * WORKING_SET**2 and sum(others) <= 128 * WORKING_SET
+    assert np.mean([copies[-1] for _, copies in rounds]) < 0.8 * 4 * WORKING_SET**2  # the kept part is not sent again
+
+
+def test_many_small_pairs_share_their_launches(emulator):
+    model = gpusvm.SVC(device="cuda").fit(*blobs(160, k=20))
+    assert len(model.intercept_) == 190 and emulator.counts["launches"] < 10
+    emulator.reset()
+    model.predict(np.zeros((5, 5)))
+    assert emulator.counts["launches"] < 10
+
+
+def test_data_larger_than_the_device_is_streamed_until_it_has_shrunk(emulator):
+    X, y = blobs(4000, 32, spread=0.45)
+    emulator.capacity, streamed = 680_000, []
+    model = gpusvm.SVC(device="cuda", callback=lambda _: streamed.append(emulator.counts["stream waits"])).fit(X, y)
+    assert emulator.peak <= emulator.capacity < X.nbytes
+    assert np.diff(streamed)[0] > 0 and (np.diff(streamed) == 0).sum() > 3
+    assert true_violations(model, X, y) <= 2e-3
+    np.testing.assert_allclose(model.objective_, gpusvm.SVC().fit(X, y).objective_, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("d", "density"), [(130, 1.0), (10**6, 4e-5)], ids=["dense", "a million columns"])
+def test_the_cap_holds_and_the_memory_is_given_back(emulator, d, density):
+    X, y = blobs(500, 130)
+    if density < 1:
+        columns = np.sort(np.random.default_rng(0).choice(d, 130, replace=False))
+        narrow = sp.csr_matrix(X * (np.abs(X) > 1.1))
+        X, wide = narrow, sp.csr_matrix((narrow.data, columns[narrow.indices], narrow.indptr), (500, d))
+    before = emulator.used
+    gc.disable()  # it must not take a collection
+    try:
+        model = gpusvm.SVC(device="cuda", max_device_memory=2, gamma=0.01).fit(X if density == 1 else wide, y)
+        assert emulator.used == before and 0 < emulator.peak - before <= 2 << 20
+    finally:
+        gc.enable()
+    assert true_violations(model, X, y) <= 2e-3
+
+
+def test_running_out_in_mid_fit_shrinks_the_cache_and_goes_on(emulator):
+    X, y = blobs(700, 130)
+    emulator.capacity, refusals = 3 << 20, []
+
+    def another_process_takes_memory(progress):
+        emulator.capacity = 1_500_000
+
+    emulator.before_allocation = lambda size: refusals.append(emulator.used + size > emulator.capacity)
+    model = gpusvm.SVC(device="cuda", callback=another_process_takes_memory).fit(X, y)
+    assert any(refusals) and model.converged_.all() and true_violations(model, X, y) <= 2e-3
+
+
+@pytest.mark.parametrize("failing", [0, 2, 5, 9, 14, 19])
+def test_any_one_allocation_may_fail(emulator, failing):
+    X, y = blobs(300, 130)
+    numbers = itertools.count()
+
+    def fail_once(size):
+        if next(numbers) == failing:
+            raise MemoryError
+
+    emulator.before_allocation = fail_once
+    model = gpusvm.SVC(device="cuda", max_device_memory=4).fit(X, y)
+    assert next(numbers) > failing and true_violations(model, X, y) <= 2e-3
+
+
+def test_too_small_a_device_is_told_what_is_needed(emulator):
+    X, y = blobs(300)
+    with pytest.raises(MemoryError, match="at least") as error:
+        gpusvm.SVC(device="cuda", max_device_memory=0.01).fit(X, y)
+    needed = float(re.search(r"at least ([\d.]+) MB", str(error.value))[1])
+    model = gpusvm.SVC(device="cuda", max_device_memory=needed).fit(X, y)
+    assert true_violations(model, X, y) <= 2e-3 and model.score(X, y) > 0.7
+
+
+def test_support_vectors_stay_on_the_device_and_out_of_the_pickle(emulator):
+    X, y = blobs(200, 100)
+    model = gpusvm.SVC(device="cuda:1").fit(X, y)
+    size, expected = len(pickle.dumps(model)), model.decision_function(X[:3])
+    emulator.reset()
+    assert (model.decision_function(X[:3]) == expected).all()
+    assert emulator.counts["bytes to device"] < model.support_vectors_.nbytes / 10
+    assert len(pickle.dumps(model)) == size and b"cupy" not in pickle.dumps(model)

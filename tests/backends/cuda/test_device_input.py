@@ -1,0 +1,76 @@
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import gpusvm
+from tests.support import blobs, python, wave
+
+
+class Foreign:
+    """Another library's tensor, known only through DLPack."""
+
+    def __init__(self, array):
+        self._array = array
+
+    def __dlpack_device__(self):
+        return self._array.__dlpack_device__()
+
+    def __dlpack__(self, **options):
+        return self._array.__dlpack__(**options) if hasattr(self._array, "__dlpack__") else self._array
+
+
+def on_device(X, kind):
+    import cupy
+    from cupyx.scipy import sparse
+
+    if kind == "sparse":
+        return sparse.csr_matrix(sp.csr_matrix(X))
+    return {"fortran": lambda: cupy.asarray(X.T).T, "dlpack": lambda: Foreign(cupy.asarray(X))}.get(
+        kind, lambda: cupy.asarray(X, kind)
+    )()
+
+
+@pytest.mark.parametrize("kind", ["float64", "float32", "int32", "fortran", "dlpack", "sparse"])
+def test_device_input_gives_the_same_model_and_device_output(device, cuda, kind):
+    import cupy
+
+    X, y = blobs(120, 6, 3)
+    X = np.round(2 * X)
+    model = gpusvm.SVC(device=device, tol=1e-6).fit(on_device(X, kind), cupy.asarray(y), cupy.asarray(np.ones(120)))
+    found, expected = model.decision_function(on_device(X, kind)), gpusvm.SVC(tol=1e-6).fit(X, y)
+    assert isinstance(found, cupy.ndarray)
+    np.testing.assert_allclose(found.get(), expected.decision_function(X), atol=1e-5)
+    assert model.score(on_device(X, kind), cupy.asarray(y)) == expected.score(X, y)
+
+
+def test_device_input_stays_there(emulator):
+    X, y = blobs(3000, 100, spread=0.2)
+    rows = on_device(X, "float64")
+    emulator.reset()
+    model = gpusvm.SVC(device="cuda", max_device_memory=4, tol=0.1).fit(rows, y)
+    model.predict(rows[:500])
+    assert max(emulator.counts["bytes to host"], emulator.counts["bytes to device"]) < X.nbytes / 2
+
+
+@pytest.mark.parametrize("kind", ["float32", "sparse"])
+def test_nan_on_the_device_is_located(cuda, kind):
+    X, y = wave(50)
+    X[31, 2] = np.nan
+    with pytest.raises(ValueError, match="NaN at row 31, column 2"):
+        gpusvm.SVR(device=cuda).fit(on_device(X, kind), y)
+
+
+def test_a_model_from_a_gpu_predicts_where_there_is_none(cuda, tmp_path):
+    X, y = blobs(60)
+    model = gpusvm.SVC(device=cuda).fit(X, y)
+    expected = model.predict(X).tolist()
+    (tmp_path / "pickle").write_bytes(pickle.dumps((model, X)))
+    gpusvm.save(model, tmp_path / "model")
+    code = (
+        "import gpusvm, pickle, sys; m, X = pickle.load(open(sys.argv[1], 'rb')); "
+        "print(m.predict(X).tolist(), gpusvm.load(sys.argv[2]).predict(X).tolist())"
+    )
+    ran = python(code, tmp_path / "pickle", tmp_path / "model", CUDA_VISIBLE_DEVICES="")
+    assert ran.stdout.strip() == f"{expected} {expected}", ran.stderr

@@ -1,0 +1,206 @@
+"""The emulator and the stand-in catch what they are there to catch."""
+
+import json
+import mmap
+
+import numpy as np
+import pytest
+
+import gpusvm
+from gpusvm.backends.cuda.sources import source_of
+from gpusvm.runtime.arrays import FLOAT32
+from tests.emulator import memory
+from tests.emulator.launches import RawKernel
+from tests.emulator.machine import BACKWARD, FORWARD, SHUFFLED, Misuse, Stream, get_current_stream
+from tests.support import blobs, kernel_matrix, python, unavailable
+
+SCALE = """extern "C" __global__ void __launch_bounds__(32) scale(float* x, int n, float by) {
+    if (threadIdx.x < n) x[threadIdx.x] *= by;
+}"""
+
+
+@pytest.mark.parametrize(("d", "density"), [(9, 1.0), (130, 1.0), (400, 0.05)])
+def test_fits_do_not_depend_on_the_order_of_threads(emulator, d, density):
+    X, y = blobs(270, d, 3, density=density)
+    results = []
+    for emulator.order in (FORWARD, BACKWARD, SHUFFLED):
+        model = gpusvm.SVC(device="cuda", max_device_memory=4, precision="float32", tol=0.05).fit(X, y)
+        results.append(model.decision_function(X[:40]).tobytes())
+    assert results[0] == results[1] == results[2]
+
+
+def dense_rows(source, X):
+    n, d = X.shape
+    rows, norms, out = (
+        memory.asarray(X, np.float32),
+        memory.asarray(np.zeros(n), np.float32),
+        memory.ndarray((n, n), np.float32),
+    )
+    linear = np.int32(0), np.float32(0), np.float32(0), np.int32(0), np.int32(0)
+    arguments = (
+        rows,
+        norms,
+        rows,
+        norms,
+        np.int32(d),
+        memory.asarray([0, n, 0, n, 0, n]),
+        *linear,
+        memory.asarray(np.arange(n)),
+        out,
+    )
+    RawKernel(source, "dense_rows", ("-DREAL=float",))((1,), (256,), arguments)
+    return out.get()
+
+
+def test_taking_a_barrier_out_is_caught(emulator):
+    X, whole = blobs(64, 24)[0], source_of("dense.cu")
+    racy = whole.replace("__syncthreads();  // everyone has read them", "")
+    assert racy != whole
+    results = {}
+    for emulator.order in (FORWARD, BACKWARD):
+        np.testing.assert_allclose(dense_rows(whole, X), X @ X.T, atol=1e-4)
+        results[emulator.order] = dense_rows(racy, X)
+    assert not np.allclose(results[FORWARD], results[BACKWARD], atol=1e-4)
+
+
+def test_launches_that_cupy_would_misread_are_rejected(emulator):
+    kernel, x, n, by = RawKernel(SCALE, "scale"), memory.asarray(np.ones(8), np.float32), np.int32(8), np.float32(2)
+    kernel((1,), (32,), (x, n, by))
+    assert (x.get() == 2).all()
+    for arguments in [
+        (x, 8, by),
+        (x, n, 2.0),
+        (x, np.int64(8), by),
+        (x, n),
+        (x[::2], n, by),
+        (np.ones(8, np.float32), n, by),
+        (x.view(np.int32), n, by),
+    ]:
+        with pytest.raises(Misuse):
+            kernel((1,), (32,), arguments)
+    for grid, block in [((0,), (32,)), ((1, 65536), (32,)), ((1,), (1025,))]:
+        with pytest.raises(Misuse, match="limits"):
+            kernel(grid, block, (x, n, by))
+    kernel((1,), (32,), (x[:7], n, by))
+    with pytest.raises(Misuse, match="out of bounds"):
+        get_current_stream().synchronize()
+
+
+def test_a_barrier_that_not_all_reach_is_rejected(emulator):
+    source = 'extern "C" __global__ void __launch_bounds__(64) half(int n) { if (threadIdx.x < n) __syncthreads(); }'
+    RawKernel(source, "half")((1,), (64,), (np.int32(32),))
+    with pytest.raises(Misuse, match="part of a block"):
+        get_current_stream().synchronize()
+
+
+def test_new_memory_is_nan_and_streams_do_not_wait_for_each_other(emulator):
+    x, stream = memory.ndarray((4,), np.float64), Stream(non_blocking=True)
+    x.set(np.ones(4), stream)
+    assert np.isnan(x.get()).all()
+    get_current_stream().wait_event(stream.record())
+    assert (x.get() == 1).all()
+
+
+def test_our_launcher_checks_what_cupy_does_not(cuda):
+    import cupy
+
+    from gpusvm.backends.cuda.launch import launch
+
+    reals, numbers, flags = (cupy.asarray(np.zeros(4, dtype)) for dtype in (np.float64, np.int64, np.uint8))
+    good = [reals, 2, numbers, 2, numbers, 0, reals, reals, flags]
+    for position, bad in [(0, numbers), (0, np.zeros(4)), (0, reals[::2]), (1, 2.5), (1, 2**70)]:
+        with pytest.raises((TypeError, AttributeError, OverflowError)):
+            launch("update_gradient", FLOAT32, (1,), 256, *good[:position], bad, *good[position + 1 :])
+    with pytest.raises(TypeError, match="takes 9"):
+        launch("update_gradient", FLOAT32, (1,), 256, *good[1:])
+
+
+def test_the_stand_in_has_the_names_and_signatures_of_cupy():
+    ran = python("import tests.emulator.compare_with_cupy")
+    if "No module named 'cupy'" in ran.stderr:
+        unavailable("CuPy is not installed")
+    assert ran.returncode == 0, ran.stderr
+    problems, compared = json.loads(ran.stdout)
+    assert problems == [] and compared >= 25
+
+
+def far_array(dtype, tail):
+    """More than 2^31 entries, of which only the last few are ever touched."""
+    count = 2**31 + 4096 + tail.size
+    raw = np.frombuffer(
+        mmap.mmap(-1, count * np.dtype(dtype).itemsize + 2 * memory.GUARD, mmap.MAP_PRIVATE | 0x4000), np.uint8
+    )  # no reserve
+    array = memory.wrap(raw, dtype)
+    array._values[-tail.size :] = tail.reshape(-1)
+    return array, count - tail.size
+
+
+def test_offsets_past_two_to_the_31(emulator):
+    from gpusvm.backends.cuda.launch import launch
+
+    X, up, empty = blobs(20, 8)[0].astype(np.float32), memory.asarray, lambda *shape: memory.ndarray(shape, np.float32)
+    K, formula = kernel_matrix(X, X, "linear"), (0, 0.0, 0.0, 0, 0)
+    data, far = far_array(np.float32, X)
+    row = far // 8
+    norms = data  # the linear kernel reads them, and ignores them
+
+    gathered = empty(20, 8)
+    launch(
+        "gather_dense",
+        FLOAT32,
+        (5,),
+        128,
+        data,
+        0,
+        8,
+        up(np.zeros(8)),
+        up(row + np.arange(20)),
+        20,
+        gathered,
+        empty(20),
+    )
+    assert (gathered.get() == X).all()
+
+    out, _ = far_array(np.float32, np.zeros(400))
+    tasks, lines = up([row, row + 20, 0, 20, far % 20, 20]), up(far // 20 + np.arange(20))
+    launch("dense_rows", FLOAT32, (1, 1, 1), 256, data, norms, gathered, empty(20), 8, tasks, *formula, lines, out)
+    np.testing.assert_allclose(out[far:].get().reshape(20, 20), K, atol=1e-5)
+
+    for kernel, first in (
+        ("dense_product", (data, norms, gathered, empty(20), 8, up([row, row + 20, 0, 20, 0, 20]), *formula)),
+        ("sum_rows", (out[far % 20 :], 20, lines, up([0, 20, 0, 20, 0, 20]))),
+    ):
+        sums = up(np.zeros(20))
+        launch(
+            kernel,
+            FLOAT32,
+            (1, 1),
+            256 if kernel == "dense_product" else 128,
+            *first,
+            up(np.ones(20), np.float32),
+            1,
+            sums,
+        )
+        np.testing.assert_allclose(sums.get(), K.sum(axis=0), atol=1e-4)
+
+    indices, _ = far_array(np.int32, np.tile(np.arange(8), 20))
+    csr, group = (data, indices, up(far + 8 * np.arange(21))), up([0, 20, 0, 3, 0])
+    spread, sums = (8, group, memory.ndarray((16,), np.int32), empty(160)), up(np.zeros(20))
+    launch("build_panels", FLOAT32, (1,), 256, *csr, *spread)
+    launch(
+        "sparse_product",
+        FLOAT32,
+        (20, 1),
+        128,
+        *csr,
+        norms,
+        *csr,
+        norms,
+        *spread,
+        up([0, 20, 0, 1, 0, 20]),
+        *formula,
+        up(np.ones(20), np.float32),
+        1,
+        sums,
+    )
+    np.testing.assert_allclose(sums.get(), K.sum(axis=0), atol=1e-4)

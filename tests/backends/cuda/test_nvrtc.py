@@ -1,0 +1,60 @@
+"""Every CUDA kernel, compiled as a user's machine would, for the cards that we name."""
+
+import re
+
+import pytest
+
+from gpusvm.backends.cuda.sources import declarations, options_for, source_of
+from gpusvm.runtime.arrays import FLOAT32, FLOAT64
+from tests.support import unavailable
+
+FILES = sorted({file for file, _ in declarations().values()})
+# One multiprocessor's threads, blocks and shared memory, from the CUDA C++ Programming Guide. All have 64K registers.
+LIMITS = {75: (1024, 16, 64 << 10), 80: (2048, 32, 164 << 10), 90: (2048, 32, 228 << 10)}
+
+
+def compiled_log(source, options):
+    try:
+        from cuda.bindings import nvrtc
+
+        _, program = nvrtc.nvrtcCreateProgram(source.encode(), b"kernel.cu", 0, [], [])
+    except (ImportError, RuntimeError) as error:
+        unavailable(f"NVRTC is missing: {error}")
+    flags = [flag.encode() for flag in (*options, "--std=c++17", "-ftz=true", "--ptxas-options=-v")]
+    (status,) = nvrtc.nvrtcCompileProgram(program, len(flags), flags)
+    log = b" " * nvrtc.nvrtcGetProgramLogSize(program)[1]
+    nvrtc.nvrtcGetProgramLog(program, log)
+    assert status == nvrtc.nvrtcResult.NVRTC_SUCCESS, log.decode()
+    return log.decode()
+
+
+def block_size(source, kernel):
+    constants = {}
+    for name, value in re.findall(r"(\w+) = ([\w *]+)[,;]", " ".join(re.findall(r"constexpr int .*", source))):
+        constants[name] = eval(value, {}, constants)
+    return constants[re.search(rf"__launch_bounds__\((\w+)[^)]*\)\s+{kernel}\(", source)[1]]
+
+
+def occupancy(architecture, threads, registers, shared):
+    most_threads, most_blocks, most_shared = LIMITS[architecture]
+    warps_by_registers = 4 * (16384 // (-(-registers // 8) * 8 * 32))
+    blocks = min(
+        most_blocks, most_threads // threads, warps_by_registers * 32 // threads, most_shared // (shared + 1024)
+    )
+    return blocks * threads / most_threads
+
+
+@pytest.mark.parametrize("architecture", [75, 80, 90, 120])
+@pytest.mark.parametrize("width", [FLOAT32, FLOAT64], ids=str)
+@pytest.mark.parametrize("file", FILES)
+def test_compiles_without_spills_and_fills_the_card(file, width, architecture):
+    log = compiled_log(source_of(file), (*options_for(width), f"--gpu-architecture=sm_{architecture}"))
+    reports = dict(re.findall(r"Compiling entry function '(\w+)'(.*?)(?=Compiling entry|\Z)", log, re.S))
+    assert set(reports) == {name for name, (home, _) in declarations().items() if home == file}
+    for kernel, report in reports.items() if architecture in LIMITS else ():
+        assert "0 bytes stack frame, 0 bytes spill stores, 0 bytes spill loads" in report, kernel
+        registers, shared = int(re.search(r"Used (\d+) registers", report)[1]), re.search(r"(\d+) bytes smem", report)
+        assert (
+            occupancy(architecture, block_size(source_of(file), kernel), registers, int(shared[1]) if shared else 0)
+            >= 0.25
+        ), kernel

@@ -1,0 +1,1 @@
+"""Runs the shipped CUDA sources and the shipped CUDA backend on a CPU."""

@@ -1,0 +1,120 @@
+"""Data, and references that share no code with gpusvm."""
+
+import itertools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.spatial.distance import cdist
+
+ROOT = Path(__file__).parents[1]
+HAS_GPU = os.path.exists("/dev/nvidiactl") and os.environ.get("CUDA_VISIBLE_DEVICES") not in ("", "-1")
+KERNELS = ("linear", "poly", "rbf", "sigmoid")
+FORMS = ("SVC", "NuSVC", "OneClassSVM", "SVR", "NuSVR")
+
+
+def unavailable(reason):
+    """In CI, a proof that cannot run is a failure."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def python(code, *arguments, **environment):
+    merged = {**os.environ, "PYTHONPATH": str(ROOT), **environment}
+    return subprocess.run(
+        [sys.executable, "-c", code, *map(str, arguments)], env=merged, capture_output=True, text=True, timeout=240
+    )
+
+
+def blobs(n, d=5, k=2, seed=0, spread=1.0, density=1.0):
+    rng = np.random.default_rng(seed)
+    y = rng.permutation(n) % k
+    X = rng.normal(size=(k, d))[y] * 2 / np.sqrt(d) + spread * rng.normal(size=(n, d))
+    return (X if density == 1 else sp.csr_matrix(X * (rng.random((n, d)) < density))), y
+
+
+def wave(n, d=5, seed=0, density=1.0):
+    X, _ = blobs(n, d, seed=seed, density=density)
+    return X, np.sin(dense(X).sum(axis=1) / 2) + 0.2 * np.random.default_rng(seed).normal(size=n)
+
+
+def data_for(form, n, k=2, **options):
+    return wave(n, **options) if form.endswith("R") else blobs(n, k=k, **options)
+
+
+def dense(X):
+    return X.toarray() if sp.issparse(X) else np.asarray(X)
+
+
+def kernel_matrix(A, B, kernel, gamma=0.0, coef0=0.0, degree=3):
+    A, B = dense(A).astype(float), dense(B).astype(float)
+    if kernel == "rbf":
+        return np.exp(-gamma * cdist(A, B, "sqeuclidean"))
+    dots = A @ B.T
+    return (
+        dots
+        if kernel == "linear"
+        else (gamma * dots + coef0) ** degree
+        if kernel == "poly"
+        else np.tanh(gamma * dots + coef0)
+    )
+
+
+def _violation(beta, v, lower, upper):
+    slack = 1e-12 * (upper - lower)
+    assert (beta >= lower - slack).all() and (beta <= upper + slack).all()
+    return v[beta < upper - slack].max(initial=-np.inf) - v[beta > lower + slack].min(initial=np.inf)
+
+
+def _pair_violations(model, K, y, weights):
+    k, coef = len(model.classes_), dense(model.dual_coef_)
+    table = np.zeros((k - 1, len(y)))
+    table[:, model.support_] = -coef if k == 2 else coef
+    for i, j in itertools.combinations(range(k), 2):
+        first, second = y == model.classes_[i], y == model.classes_[j]
+        rows = np.flatnonzero(first | second)
+        beta, signs = np.where(first, table[j - 1], table[i])[rows], np.where(first, 1.0, -1.0)[rows]
+        bounds = signs * (weights * np.where(first, model.class_weight_[i], model.class_weight_[j]))[rows]
+        assert abs(beta.sum()) <= 1e-9 * np.abs(beta).sum()
+        if hasattr(model, "nu"):  # undo the division by the margin
+            beta = beta * model.nu * np.abs(bounds).sum() / np.abs(beta).sum()
+            v, lower, upper = -K[np.ix_(rows, rows)] @ beta, np.minimum(bounds, 0), np.maximum(bounds, 0)
+            yield max(_violation(beta[side], v[side], lower[side], upper[side]) for side in (signs > 0, signs < 0))
+        else:
+            yield _violation(
+                beta,
+                signs - K[np.ix_(rows, rows)] @ beta,
+                np.minimum(bounds, 0) * model.C,
+                np.maximum(bounds, 0) * model.C,
+            )
+
+
+def true_violations(model, X, y, weights=None):
+    """The KKT violation of each binary problem, from the public attributes, in float64."""
+    K = kernel_matrix(X, X, model.kernel, model._gamma, model.coef0, model.degree)
+    weights = np.ones(len(K)) if weights is None else weights
+    if hasattr(model, "classes_"):
+        return np.array(list(_pair_violations(model, K, y, weights)))
+    beta, zero = np.zeros(len(K)), np.zeros(len(K))
+    beta[model.support_] = dense(model.dual_coef_)[0]
+    if not hasattr(model, "C"):
+        assert beta.sum() == pytest.approx(model.nu * weights.sum())
+        return np.array([_violation(beta, -K @ beta, zero, weights)])
+    assert abs(beta.sum()) <= 1e-9 * np.abs(beta).sum()
+    v, bound, epsilon = y - K @ beta, model.C * weights, getattr(model, "epsilon", 0)
+    sides = [(np.maximum(beta, 0), v - epsilon, zero, bound), (np.minimum(beta, 0), v + epsilon, -bound, zero)]
+    if hasattr(model, "nu"):
+        return np.array([max(_violation(*side) for side in sides)])
+    return np.array([_violation(*(np.concatenate(parts) for parts in zip(*sides, strict=True)))])
+
+
+def values_of(model, X):
+    return model.decision_function(X) if hasattr(model, "decision_function") else model.predict(X)
+
+
+def small_rounds(device):
+    """Parameters under which a few hundred rows take many rounds, so that the emulator covers the round loop."""
+    return {"device": device, "max_device_memory": 2 if device == "cuda" else None}
