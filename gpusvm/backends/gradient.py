@@ -11,7 +11,7 @@ from gpusvm.backends.kept_block import KeptBlock
 from gpusvm.backends.matrix import Matrix
 from gpusvm.backends.panes import PaneSums
 from gpusvm.backends.tasks import kernel_rows, single_block
-from gpusvm.runtime.arrays import FLOAT64, Array, aligned_empty, round_up
+from gpusvm.runtime.arrays import FLOAT64, Array
 from gpusvm.runtime.jit import compiled
 from gpusvm.runtime.simd import item, store
 
@@ -41,11 +41,13 @@ class LocalGradient:
 
     def block(self, positions: Array) -> Blocks:
         rows = self._rows[positions]
-        if self._engine.remote:
+        if not self._engine.remote and all(pane.capacity for pane in self._sums.panes):
+            return self._kept.refreshed(
+                rows, lambda fresh: self._cached_lines(rows, self._sums.sum_at[positions], fresh)
+            )
+        if self._engine.remote or self._engine.caches_rows or len(rows) == len(self._rows):
             return self._kept.refreshed(rows, lambda fresh: self._lines(rows, fresh))
-        if all(pane.capacity for pane in self._sums.panes):
-            return single_block(self._block_from_cache(rows, self._sums.sum_at[positions]))
-        return single_block(self._lines(rows, rows))  # cheaper than moving the kept part around
+        return single_block(self._lines(rows, rows))  # cheap entries: moving the kept ones would cost more
 
     def update(self, positions: Array, flags: Array, sources: Array, coef: Array) -> None:
         self._sums.compute(sources, coef, self._out)
@@ -62,22 +64,20 @@ class LocalGradient:
     def _lines(self, targets: Array, sources: Array) -> Array:
         return kernel_rows(self._engine, self._data, targets, sources, self._data)
 
-    def _block_from_cache(self, rows: Array, sum_at: Array) -> Array:
-        stride = round_up(len(rows), self._engine.lanes)
-        block = aligned_empty(len(rows) * stride, self._engine.width).reshape(-1, stride)
-        block[:, len(rows) :] = 0
-        absent = np.zeros(len(rows), bool)
+    def _cached_lines(self, targets: Array, sum_at: Array, sources: Array) -> Array:
+        """Read from the row cache, where the targets lie at `sum_at`; only the rows that it lacks are computed."""
+        lines, absent = np.empty((len(sources), len(targets)), self._engine.width), np.zeros(len(sources), bool)
         for pane, start in zip(self._sums.panes, self._sums.starts, strict=False):
             assert pane.slots is not None
             columns = np.flatnonzero((sum_at >= start) & (sum_at < start + pane.length))
             columns = columns[np.argsort(sum_at[columns])]
             with pane.lock:
-                slots = pane.slots.slot_of[rows]
-                _copy_cached(pane.slab, pane.length, slots, sum_at[columns] - start, columns, block)
+                slots = pane.slots.slot_of[sources]
+                _copy_cached(pane.slab, pane.length, slots, sum_at[columns] - start, columns, lines)
             absent |= slots < 0
         if absent.any():
-            block[absent] = self._lines(rows, rows[absent])
-        return block
+            lines[absent] = self._lines(targets, sources[absent])[:, : len(targets)]
+        return lines
 
 
 @compiled

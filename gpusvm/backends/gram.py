@@ -9,7 +9,7 @@ import numpy as np
 from gpusvm.backends.gradient import LocalGradient
 from gpusvm.backends.interface import Blocks, Engine, Gradient, LocalWorkspace, Tuning
 from gpusvm.backends.panes import Pane, PaneSums
-from gpusvm.backends.tasks import ragged_products, square_blocks
+from gpusvm.backends.tasks import in_summing_order, ragged_products, square_blocks
 from gpusvm.kernel_function import KernelFunction
 from gpusvm.runtime.arrays import FLOAT64, Array, Width, round_up
 from gpusvm.runtime.threads import current_team
@@ -53,6 +53,7 @@ class LocalGram:
     def product(self, targets: Array, sources: Array, coef: Array, width: Width) -> Array:
         engine = self.engine(width)
         if not self._shared.get(width) or not len(targets):
+            sources, coef = in_summing_order(self.data, sources, coef)
             whole = np.array([0, len(targets)]), np.array([0, len(sources)])
             return ragged_products(engine, self.data, targets, whole[0], sources, whole[1], coef)
         sums = self._sums(targets, width)

@@ -53,10 +53,16 @@ class Violators(NamedTuple):
 
 @dataclass(frozen=True)
 class Tuning:
-    working_set: int  # variables in a round
+    working_set: int  # the most variables in a round
+    least_working_set: int
     single_block: int  # the largest problem that is solved whole when there are many
+    lone_block: int  # and when there is none to share the calls and the threads with
     batch_entries: int  # kernel entries to ask for in one call of `blocks`
     side_by_side: bool  # whether threads may each run a problem
+
+    def working_set_for(self, n_variables: int) -> int:
+        """Larger sets save rounds, but their blocks must stay cheap beside the update of the gradient."""
+        return max(self.least_working_set, min(self.working_set, 1 << (n_variables // 10).bit_length() >> 1))
 
 
 class Gradient(Protocol):

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from gpusvm.kernel_function import KernelFunction
 from gpusvm.runtime.arrays import Array, Rows, read_only, sizes_of, spread_sample
-from gpusvm.runtime.jit import compiled
+from gpusvm.runtime.jit import compiled_sums
 from gpusvm.runtime.simd import item
 from gpusvm.runtime.threads import current_team
 
@@ -68,6 +68,14 @@ class Matrix(ABC):
     def mean_row_length(self) -> float:
         return float(self.row_lengths.mean()) if self.is_sparse else self.n_columns
 
+    @cached_property
+    def repeats(self) -> tuple[Array, Array]:
+        """Rows that are known to equal an earlier one, and the earliest such row for each."""
+        return self._find_repeats()
+
+    def _find_repeats(self) -> tuple[Array, Array]:
+        return np.zeros(0, np.int64), np.zeros(0, np.int64)
+
     def variance(self, rows: Array | slice = slice(None)) -> float:
         """The variance of all entries of these rows."""
         means = self.figures.sums[rows] / self.shape[1]
@@ -119,6 +127,20 @@ class HostMatrix(Matrix):
             hashed.update(part.data)
         return hashed.hexdigest()
 
+    def _find_repeats(self) -> tuple[Array, Array]:
+        """Equal rows have equal keys; the rows whose keys agree are then compared."""
+        rows, keys = self.values, self.figures.spread
+        if self.is_sparse:
+            rows = sp.csr_array((self.values, self.indices, self.starts), (self.shape[0], self.n_columns))
+            keys = rows @ np.random.default_rng(0).random(self.n_columns)
+        _, earliest, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        later = np.flatnonzero(earliest[inverse] != np.arange(len(keys)))
+        first, equal = earliest[inverse[later]], np.empty(len(later), bool)
+        step = max(1, int(_SMALL_ENTRIES / (self.mean_row_length + 1)))
+        for at in range(0, len(later), step):
+            equal[at : at + step] = (rows[later[at : at + step]] != rows[first[at : at + step]]).sum(axis=1) == 0
+        return later[equal], first[equal]
+
     def _measure(self) -> RowFigures:
         if self.is_sparse:
             values = self.values.astype(np.float64, copy=False)
@@ -141,6 +163,8 @@ class PrecomputedMatrix(HostMatrix):
         self.original, self.shape, self.n_columns = entries, entries.shape, entries.shape[1]
         self.values = read_only(np.ascontiguousarray(entries))
         self.is_sparse = False
+
+    _find_repeats = Matrix._find_repeats
 
     def magnitudes(self, kernel: KernelFunction) -> Array:
         return np.abs(self.values.diagonal()).astype(np.float64)
@@ -192,7 +216,7 @@ def _renumbered(rows: Rows, used: Array) -> Rows:
     return sp.csr_array((np.append(rows.data[known], rest), at), shape)
 
 
-@compiled
+@compiled_sums
 def _measure_dense(values: Array, centre: Array, first: int, stop: int, figures: Array) -> None:
     d = values.shape[1]
     for row in range(first, stop):

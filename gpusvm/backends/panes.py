@@ -9,7 +9,7 @@ import numpy as np
 from gpusvm.backends.interface import Buffer, Engine
 from gpusvm.backends.matrix import Matrix
 from gpusvm.backends.row_cache import RowSlots
-from gpusvm.backends.tasks import one_task, padded
+from gpusvm.backends.tasks import in_summing_order, one_task, padded
 from gpusvm.runtime.arrays import Array
 
 _FEWEST_CACHED_ROWS = 32  # a smaller cache would never be hit
@@ -87,5 +87,6 @@ class PaneSums:
 
     def compute(self, sources: Array, coef: Array, out: Buffer) -> None:
         self.panes[0].engine.clear(out)
+        sources, coef = in_summing_order(self.panes[0].data, sources, coef)
         for pane, at in zip(self.panes, self.starts, strict=False):
             pane.add_product(sources, coef, out, at, self.stride)

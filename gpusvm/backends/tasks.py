@@ -41,6 +41,19 @@ def padded_runs(rows: Array, firsts: Array, sizes: Array, lanes: int) -> tuple[A
     return rows.take(concatenated_ranges(firsts, lengths), mode="clip"), starts_of(lengths)
 
 
+def in_summing_order(data: Matrix, sources: Array, coef: Array) -> tuple[Array, Array]:
+    """Coefficients of alternating sign keep the partial sums small, and with them float32's error.
+
+    Sparse rows of equal length in a run spare the processor its mispredicted loop ends.
+    """
+    rises = coef[:, 0] > 0
+    rank = rises.cumsum()
+    count = max(1, int(rank[-1])) if len(rank) else 1
+    keys = np.where(rises, rank / count, (np.arange(1, len(rank) + 1) - rank) / max(1, len(rank) - count))
+    order = (keys + 2 * data.row_lengths[sources] if data.is_sparse else keys).argsort(kind="stable")
+    return sources[order], coef[order]
+
+
 def kernel_rows(engine: Engine, data: Matrix, targets: Array, sources: Array, source_data: Matrix) -> Array:
     """K[sources, targets] on the host, each line padded to whole lanes."""
     targets = padded(targets, engine.lanes)

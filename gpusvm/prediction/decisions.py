@@ -17,7 +17,7 @@ from gpusvm.backends.precision import float32_is_plausible
 from gpusvm.model import Model, class_pairs
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, Rows, Width, spread_sample, starts_of
 
-_TRUSTED_ERROR = 0.1  # of the model's tolerance, as in training
+_TRUSTED_ERROR = 0.2  # of the model's tolerance, as in training
 _CHEAP_MODEL = 1 << 14  # stored entries up to which float64 costs less than asking whether it is needed
 _MOST_LINEAR_OUTPUTS = 64
 _TILE_ENTRIES = 1 << 22

@@ -166,6 +166,19 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start to bring a cache line into the second-level cache. The address need not be valid."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])
+
+    return types.void(array, offset), generate
+
+
+@intrinsic
 def add_in_float64(_: Any, array: Any, offset: Any, value: Any) -> Any:
     """array.flat[offset:] += value, for a float64 array and a vector of either width."""
 
@@ -189,6 +202,24 @@ def largest(_: Any, vector: Any) -> Any:
         return builder.extract_element(value, _INT32(0))
 
     return vector.scalar(vector), generate
+
+
+@intrinsic
+def rough_reciprocal(_: Any, vector: Any) -> Any:
+    """1/x for positive x, to 1.5% and several times sooner than a division.
+
+    A float's bits are nearly its logarithm, so subtracting them from a constant nearly inverts it.
+    One Newton step follows.
+    """
+    bits = vector.scalar.bitwidth
+    magic = 0x7FDE623822FC16E6 if bits == 64 else 0x7EF311C7
+
+    def emit(builder: Any, x: Any) -> Any:
+        integers = ir.VectorType(ir.IntType(bits), vector.lanes)
+        guess = builder.bitcast(builder.sub(integers([magic] * vector.lanes), builder.bitcast(x, integers)), x.type)
+        return builder.fmul(guess, _fma(builder, builder.fneg(x), guess, x.type([2.0] * vector.lanes)))
+
+    return vector(vector), _lanewise(emit)
 
 
 def _power_series(bits: int) -> list[float]:

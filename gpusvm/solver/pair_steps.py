@@ -4,7 +4,8 @@
     j = argmax {(vᵢ − vⱼ)² / aᵢⱼ : βⱼ > loⱼ, vⱼ < vᵢ},      aᵢⱼ = max(Kᵢᵢ + Kⱼⱼ − 2Kᵢⱼ, τ)
     βᵢ += s,  βⱼ −= s,      s = min((vᵢ − vⱼ) / aᵢⱼ,  hiᵢ − βᵢ,  βⱼ − loⱼ)
 
-Selection works on a copy of v in the block's float width; β stays float64. Ties go to the lower index.
+Selection works on a copy of v in the block's float width, and ranks the gains to within 1.5%;
+the step is exact and β stays float64. Ties go to the lower index.
 """
 
 from __future__ import annotations
@@ -17,10 +18,23 @@ import numpy as np
 from gpusvm.backends.interface import Blocks
 from gpusvm.runtime.arrays import Array, aligned_empty
 from gpusvm.runtime.jit import compiled, subroutine
-from gpusvm.runtime.simd import filled, fma, if_greater, item, lane_numbers, lanes, largest, load_line, store
+from gpusvm.runtime.simd import (
+    filled,
+    fma,
+    if_greater,
+    item,
+    lane_numbers,
+    lanes,
+    largest,
+    load_line,
+    rough_reciprocal,
+    store,
+)
+from gpusvm.solver.options import Options
 from gpusvm.solver.problems import Variables
 
 TAU = 1e-12
+_BLOCK_REDUCTION, _BLOCK_TOLERANCE, _STEPS_PER_MEMBER = 0.1, 0.7, 20
 _SNAP = 1 + 1e-12  # a step that ends within rounding of a bound ends on it
 
 # Lines of the work array: v, the diagonal, and for each group two masks that are 0 where a variable
@@ -35,6 +49,11 @@ class Goal(NamedTuple):
     relative: float
     most_steps: int
     passes: int  # how often to start again from a float64 gradient; with 0, v is left as it was
+
+
+def round_goal(tol: float, size: int, options: Options, taken: int) -> Goal:
+    """A working set is solved only roughly, since the variables outside it will undo the rest."""
+    return Goal(_BLOCK_TOLERANCE * tol, _BLOCK_REDUCTION, options.steps_left(taken, _STEPS_PER_MEMBER * size), 0)
 
 
 def step_blocks(blocks: Blocks, starts: Array, variables: Variables, groups: int, goal: Goal) -> Array:
@@ -73,7 +92,7 @@ def _partner(block: Array, row_i: int, i: int, work: Array, n: int, group: int) 
         slope = v_i - load_line(work, k) + load_line(work, fall + k)
         slope = if_greater(slope, 0, slope, 0)
         curvature = fma(load_line(block, row_i + k), -2, load_line(work, _DIAGONAL * n + k) + k_ii)
-        gain = slope * slope / if_greater(curvature, TAU, curvature, TAU)
+        gain = slope * slope * rough_reciprocal(if_greater(curvature, TAU, curvature, TAU))
         where = if_greater(gain, top, index, where)
         top = if_greater(gain, top, gain, top)
         index += lanes(top)

@@ -15,15 +15,13 @@ from gpusvm.runtime.arrays import Array, Width
 from gpusvm.solver.certificate import certify_one
 from gpusvm.solver.monitor import Monitor
 from gpusvm.solver.options import Options
-from gpusvm.solver.pair_steps import Goal, step_blocks
+from gpusvm.solver.pair_steps import round_goal, step_blocks
 from gpusvm.solver.problems import Outcome, Problems, nonzero_by_row
 from gpusvm.solver.rounding import estimated_error
 from gpusvm.solver.shrinking import ActiveSet, product_by_row
 from gpusvm.solver.stall import StallGuard
 from gpusvm.solver.working_set import WorkingSet
 
-_BLOCK_REDUCTION, _BLOCK_TOLERANCE = 0.1, 0.7
-_STEPS_PER_MEMBER = 20
 _ROUNDS_BETWEEN_REVIEWS = 4
 _FIRST_UNSHRINK = 10  # times the tolerance
 
@@ -82,7 +80,9 @@ class RoundLoop:
     def _run_rounds(self, active: ActiveSet) -> None:
         """Until the active variables are optimal, or near enough for the one early look at the others."""
         groups = self._problems.groups
-        working = WorkingSet(self._gram.tuning(self._width).working_set, len(active.indices), groups)
+        working = WorkingSet(
+            self._gram.tuning(self._width).working_set_for(len(self._x.v)), len(active.indices), groups
+        )
         rounds, next_review = 0, _ROUNDS_BETWEEN_REVIEWS
         while self._stop is None:
             found = self._gradient.violators(working.slices, groups, working.members)
@@ -109,8 +109,7 @@ class RoundLoop:
         members = working.members
         moved = self._x.at(active.indices[members])
         moved.v[:], moved.basis[:] = v, moved.beta
-        most = options.steps_left(int(problems.steps[self._problem]), _STEPS_PER_MEMBER * len(members))
-        goal = Goal(_BLOCK_TOLERANCE * self._tolerance, _BLOCK_REDUCTION, most, 0)
+        goal = round_goal(self._tolerance, len(members), options, int(problems.steps[self._problem]))
         steps = step_blocks(self._gradient.block(members), np.array([0, len(members)]), moved, problems.groups, goal)
         problems.steps[self._problem] += steps[0]
         taken = int(problems.steps[self._problem])

@@ -17,11 +17,11 @@ from gpusvm.solver.rounds import RoundLoop
 from gpusvm.solver.single_blocks import step_single_blocks
 
 # The true violation exceeds the computed one by at most twice the largest error of v. Holding the probed
-# errors to a tenth of tol keeps it below 2·tol even if some other row is five times worse.
-_TRUSTED_ERROR = 0.1
+# errors to a fifth of tol keeps it below 2·tol unless other rows are off by 2.5 times the worst of those,
+# in both directions, and at both ends of the violation.
+_TRUSTED_ERROR = 0.2
 _CHEAPER_IN_FLOAT64 = 4 * PROBED  # up to this size, measuring the error costs more than avoiding it
 _FLOAT64_HEADROOM = 1e3  # with an estimate this far below tol, float64 needs no measurement
-_LONE_BLOCK = 512  # with no other problem to fill the threads, a larger block is slower than rounds
 
 
 def solve(gram: Gram, problems: Problems, options: Options, monitor: Monitor) -> Certificates:
@@ -54,8 +54,7 @@ def _first_width(gram: Gram, problems: Problems, options: Options) -> Width:
 
 def _optimise(gram: Gram, problems: Problems, which: Array, width: Width, options: Options, monitor: Monitor) -> None:
     tuning, x = gram.tuning(width), problems.variables
-    limit = tuning.single_block if len(which) > 2 else min(_LONE_BLOCK, tuning.single_block)
-    finished = problems.sizes[which] <= limit
+    finished = problems.sizes[which] <= (tuning.single_block if len(which) > 2 else tuning.lone_block)
     if finished.any():
         small = which[finished]
         violations = step_single_blocks(gram, problems, small, width, options, monitor)

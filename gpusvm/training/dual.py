@@ -19,8 +19,10 @@ from gpusvm.solver.warm_start import start_from
 from gpusvm.training.formulations import FORMULATIONS
 from gpusvm.training.layout import Batch, batches, class_weights, count_problems, table_shape
 from gpusvm.training.settings import Examples, Settings
+from gpusvm.training.twins import Twins
 
 LEAST_MARGIN = 1e-9
+Watch = Callable[[Callable[[], Array]], None]
 
 
 class Start(NamedTuple):
@@ -95,17 +97,42 @@ def solve_dual(
     monitor: Monitor,
     start: Start | None = None,
     members: Array | None = None,
-    watch: Callable[[Callable[[], Array]], None] | None = None,
+    watch: Watch | None = None,
 ) -> Dual:
     """`members` may name rows of zero weight too: their β stays 0, and their Kβ comes with the solution.
 
     `watch` is handed a function that returns the table of β as it stands.
     """
+    members = np.flatnonzero(examples.weights) if members is None else members
+    twins, unit = Twins.of(gram.data, examples), 1.0 if settings.form in ("nu_svc", "one_class") else settings.C
+    if twins is None:
+        dual = _solve_batches(gram, examples, settings, monitor, start, members, watch)
+    else:
+        start = start and start._replace(beta=twins.gathered(start.beta))
+        merged = _solve_batches(gram, twins.merged, settings, monitor, start, np.unique(twins.first[members]), watch)
+        dual = replace(merged, examples=examples, beta=merged.beta.copy(), products=merged.products[:, twins.first])
+        twins.share_out(dual.beta, unit)
+    lines, rows = np.nonzero((np.abs(dual.beta) == unit * examples.weights) & (dual.beta != 0))
+    owners = lines * 0 if examples.labels is None else pair_of_line(examples.y[rows], lines, len(examples.labels))
+    dual.certificate.n_bounded[:] = np.bincount(owners, minlength=len(dual.offsets))
+    dual.certificate.objective[:] /= dual.divisors**2
+    return dual
+
+
+def _solve_batches(
+    gram: Gram,
+    examples: Examples,
+    settings: Settings,
+    monitor: Monitor,
+    start: Start | None,
+    members: Array,
+    watch: Watch | None,
+) -> Dual:
     dual = _blank(settings.form, examples)
     monitor.expect(count_problems(examples))
     if start is not None and watch is not None:
         dual.beta[:] = start.beta  # so that a snapshot keeps what was known of the problems still to come
-    for batch in batches(settings.form, examples, np.flatnonzero(examples.weights) if members is None else members):
+    for batch in batches(settings.form, examples, members):
         problems = FORMULATIONS[settings.form](batch.members, settings)
         if start is not None:
             known = None if start.products is None else start.products.take(batch.cells)
@@ -116,7 +143,6 @@ def solve_dual(
         if settings.form == "nu_svc":
             certificates = _resolve_margins(gram, problems, settings, monitor, certificates)
         _record(dual, batch, problems, certificates)
-    dual.certificate.objective[:] /= dual.divisors**2
     return dual
 
 
@@ -174,7 +200,5 @@ def _record(dual: Dual, batch: Batch, problems: Problems, found: Certificates) -
     certificate.kkt_violation[numbers] = found.violation
     certificate.duality_gap[numbers] = found.gap
     certificate.n_iter[numbers] = problems.steps
-    bounded = (x.beta != 0) & ((x.beta == x.lower) | (x.beta == x.upper))
-    certificate.n_bounded[numbers] = np.add.reduceat(bounded, problems.starts[:-1], dtype=np.int64)
     if problems.groups == 2:
         certificate.margin[numbers] = _margins(found) * (1 if dual.form == "nu_svc" else -1)

@@ -20,15 +20,15 @@ from gpusvm.backends.interface import (
 )
 from gpusvm.backends.matrix import HostMatrix, Matrix
 from gpusvm.backends.precision import needs_differences
-from gpusvm.kernel_function import KernelFunction
-from gpusvm.runtime.arrays import Array, Width, aligned_empty, round_up
+from gpusvm.kernel_function import LINEAR, KernelFunction
+from gpusvm.runtime.arrays import FLOAT64, Array, Width, aligned_empty, round_up
 from gpusvm.runtime.simd import PANEL_BYTES
 from gpusvm.runtime.threads import current_team
 
 # Costs are in vector multiply-adds for each lane, of which a core does about 6·10^10 a second.
 _KERNEL_FUNCTION_COST, _SPARSE_ENTRY_COST, _MEMORY_READ_COST = 16, 2.5, 24
 _CACHING_PAYS_FROM = 4 * _MEMORY_READ_COST  # a cached row is also written, to pages that are first cleared
-_COST_PER_THREAD = 8e6  # less work than this does not repay waking a thread
+_COST_PER_THREAD = 1.2e7  # less work than this does not repay waking a thread
 _COST_PER_CALL = 8e9  # compiled code returns this often, so that Ctrl-C is seen
 _OPERAND_BYTES = 16 << 20
 _NO_SUMS, _NO_LINES = np.zeros(0), np.zeros(0, np.int64)
@@ -54,6 +54,7 @@ class HostEngine:
 
     def __init__(self, width: Width) -> None:
         self.width = width
+        self._local = threading.local()
         self.lanes = PANEL_BYTES // width.itemsize
 
     def pack_coefficients(self, coef: Array, keep: bool = False) -> Array:
@@ -70,7 +71,12 @@ class HostEngine:
     def allocate(self, size: int, width: Width) -> Array:
         return aligned_empty(size, width)
 
-    result = allocate
+    def result(self, size: int, width: Width) -> Array:
+        """The thread's last result is overwritten: fresh pages would cost as much as the entries in them."""
+        memory = getattr(self._local, "result", _NO_SUMS)
+        if memory.nbytes < size * width.itemsize:
+            memory = self._local.result = aligned_empty(size * width.itemsize // 8 + 1, FLOAT64)
+        return memory.view(width)[:size]
 
     def allocate_cache(self, size: int) -> Array:
         return aligned_empty(size, self.width)
@@ -99,17 +105,18 @@ class CpuEngine(HostEngine):
         )
         self._sparse = data.is_sparse
         self._centre = data.centre if kernel.name == "rbf" or data.is_sparse else np.zeros(data.n_columns)
-        self._local = threading.local()
         self._no_coefficients, self._no_entries = np.zeros((0, 0), width), np.zeros(0, width)
 
         cost = _KERNEL_FUNCTION_COST + data.mean_row_length * (_SPARSE_ENTRY_COST if data.is_sparse else 1)
         self._entry_cost = cost * width.itemsize / 4
-        self.caches_rows = cost > _CACHING_PAYS_FROM
+        self.caches_rows = cost > _CACHING_PAYS_FROM and kernel.code != LINEAR
         row_bytes = (data.mean_row_length + 1) * (width.itemsize + 8 * data.is_sparse)
         self.batch_rows = self.tile_rows = round_up(int(min(max(_OPERAND_BYTES / row_bytes, 512), 65536)), 64)
         self.tuning = Tuning(
-            working_set=256 if self.caches_rows else 512,
+            working_set=1024,
+            least_working_set=256,
             single_block=384 if self.caches_rows else 1536,
+            lone_block=384 if self.caches_rows else 512,
             batch_entries=1 << 20,
             side_by_side=True,
         )
@@ -131,6 +138,11 @@ class CpuEngine(HostEngine):
         self._sweep(targets, sources, tasks, self._no_coefficients, _NO_SUMS, lines, out)
 
     def contract(self, targets: Packed, sources: Packed, tasks: Array, coef: Array, out: Array) -> None:
+        if self._formula.code == LINEAR and len(tasks) == 1 and len(coef) > 4 * coef.shape[1]:
+            # Σⱼ cⱼ x·zⱼ = x·Σⱼ cⱼzⱼ, so one source for each column does the work of them all.
+            sources = packing.combined(sources, coef, tasks[0, SOURCE_START], tasks[0, SOURCE_STOP])
+            coef, tasks = np.eye(coef.shape[1], dtype=self.width), tasks.copy()
+            tasks[0, SOURCE_START], tasks[0, SOURCE_STOP] = 0, len(coef)
         self._sweep(targets, sources, tasks, coef, out, _NO_LINES, self._no_entries)
 
     def _sweep(self, targets: Packed, sources: Packed, tasks: Array, coef: Array, *outputs: Array) -> None:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpusvm.backends.matrix import HostMatrix
-from gpusvm.runtime.arrays import Array, Width, aligned_empty, starts_of
-from gpusvm.runtime.jit import compiled
+from gpusvm.runtime.arrays import Array, Width, aligned_empty, sizes_of, starts_of
+from gpusvm.runtime.jit import compiled, compiled_sums
 from gpusvm.runtime.simd import item, store
 from gpusvm.runtime.threads import current_team
 
@@ -56,6 +56,23 @@ def pack_sparse(data: HostMatrix, rows: Array, width: Width) -> Packed:
     return packed
 
 
+def combined(sources: Packed, coef: Array, first: int, stop: int) -> Packed:
+    """For each column of `coef`, that combination of sources first to stop, summed in float64. Norms are zero."""
+    width, weights, norms = (
+        sources.values.dtype,
+        coef[first:stop].astype(np.float64),
+        np.zeros(coef.shape[1], coef.dtype),
+    )
+    if not len(sources.starts):
+        rows = sources.values.reshape(len(sources.norms), -1)[first:stop]
+        return Packed(np.einsum("jc,jk->ck", weights, rows).astype(width, order="C").reshape(-1), norms)
+    entries, lengths = slice(sources.starts[first], sources.starts[stop]), sizes_of(sources.starts[first : stop + 1])
+    columns, places = np.unique(sources.indices[entries], return_inverse=True)
+    sums = [np.bincount(places, sources.values[entries] * line.repeat(lengths), len(columns)) for line in weights.T]
+    starts = np.arange(len(sums) + 1) * len(columns)
+    return Packed(np.concatenate(sums).astype(width), norms, starts, np.tile(columns, len(sums)))
+
+
 def as_sparse_panels(packed: Packed, lanes: int, slot_of: Array) -> Packed:
     slot_starts = np.zeros(len(packed.norms) // lanes + 1, np.int64)
     slot_columns = np.empty(len(packed.indices), np.int32)
@@ -63,20 +80,26 @@ def as_sparse_panels(packed: Packed, lanes: int, slot_of: Array) -> Packed:
     return packed._replace(slot_starts=slot_starts, slot_columns=slot_columns, most_slots=most)
 
 
-@compiled
+@compiled_sums
 def _pack_dense(
     data: Array, rows: Array, first: int, stop: int, centre: Array, lanes: int, values: Array, norms: Array
 ) -> None:
-    d = data.shape[1]
-    for panel in range(first, stop, lanes):
-        for lane in range(lanes):
-            source, target = rows[panel + lane] * d, panel * d + lane
-            norm = 0.0
+    d, real = data.shape[1], values.dtype.type
+    for line in range(first, stop):
+        row, norm = data[rows[line]], 0.0
+        if lanes == 1:
+            packed = values[line * d :]
             for k in range(d):
-                store(values, target + k * lanes, item(data, source + k) - item(centre, k))
-                rounded = np.float64(item(values, target + k * lanes))
-                norm += rounded * rounded
-            norms[panel + lane] = norm
+                packed[k] = rounded = real(row[k] - centre[k])
+                norm += np.float64(rounded) * rounded
+        else:
+            at = (line - line % lanes) * d + line % lanes
+            for k in range(d):
+                store(values, at + k * lanes, row[k] - centre[k])
+            for k in range(d):
+                rounded = real(row[k] - centre[k])
+                norm += np.float64(rounded) * rounded
+        norms[line] = norm
 
 
 @compiled
@@ -85,13 +108,13 @@ def _pack_sparse(
 ) -> None:
     at = 0
     for line in range(len(rows)):
-        norm = 0.0
-        for entry in range(starts[rows[line]], starts[rows[line] + 1]):
-            store(values, at, item(data, entry))
+        norm, entry, stop = 0.0, starts[rows[line]], starts[rows[line] + 1]
+        while entry < stop:
+            rounded = values.dtype.type(item(data, entry))
+            store(values, at, rounded)
             store(indices, at, item(columns, entry))
-            rounded = np.float64(item(values, at))
-            norm += rounded * rounded
-            at += 1
+            norm += np.float64(rounded) * rounded
+            at, entry = at + 1, entry + 1
         norms[line] = norm
 
 

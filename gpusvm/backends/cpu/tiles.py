@@ -32,6 +32,8 @@ from gpusvm.runtime.simd import (
     item,
     lanes,
     load,
+    load_line,
+    prefetch,
     store,
 )
 
@@ -71,12 +73,14 @@ def _dense_dots(panels: Array, at: int, sources: Array, first: int, count: int, 
             r0, out = (first + line) * d, line * width
             r1, r2, r3 = min(r0 + d, last), min(r0 + 2 * d, last), min(r0 + 3 * d, last)
             r4, r5 = min(r0 + 4 * d, last), min(r0 + 5 * d, last)
+            ahead = at + _DEPTH * width + line // 6 * lanes(load_line(tile, 0)) % width  # its share of the next band
             s0 = s1 = s2 = s3 = s4 = s5 = zero
             if low > 0:
                 s0, s1, s2 = load(tile, out), load(tile, out + width), load(tile, out + 2 * width)
                 s3, s4 = load(tile, out + 3 * width), load(tile, out + 4 * width)
                 s5 = load(tile, out + 5 * width)
             for k in range(low, min(low + _DEPTH, d)):
+                prefetch(panels, ahead + k * width)
                 x = load(panels, at + k * width)
                 s0 = fma(x, item(sources, r0 + k), s0)
                 s1 = fma(x, item(sources, r1 + k), s1)
@@ -203,6 +207,17 @@ def _add_weighted_lines(
             add_in_float64(sums, at + other * stride, other_total)
 
 
+@subroutine
+def _store_lines(tile: Array, lines: Array, first: int, count: int, entries: Array, at: int, stride: int) -> None:
+    """No prefetcher foresees writes this far apart, so ask for the places of the next panel's."""
+    width, step = lanes(load(tile, 0)), lanes(load_line(tile, 0))
+    for line in range(count):
+        place = at + item(lines, first + line) * stride
+        store(entries, place, load(tile, line * width))
+        for ahead in range(width, 2 * width, step):
+            prefetch(entries, place + ahead)
+
+
 @compiled
 def sweep(
     formula: Formula, targets: Packed, sources: Packed, tasks: Array, queue: Array, scratch: Scratch,
@@ -242,8 +257,7 @@ def sweep(
             if coef.shape[1] > 0:
                 _add_weighted_lines(tile, scratch.tile_lines, width, 0, coef, first, count, sums, out, stride)
             else:
-                for line in range(count):
-                    store(entries, out + item(lines, first + line) * stride, load(tile, line * width))
+                _store_lines(tile, lines, first, count, entries, out, stride)
         if sparse:
             _spread_panel(targets, panel, scratch, 0)
 

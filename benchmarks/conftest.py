@@ -1,0 +1,63 @@
+"""Options, and the tables that are printed when the run ends."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from benchmarks import datasets
+from benchmarks.contenders import CONTENDERS
+
+TABLES = {}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--data", help="the folder of the public data sets")
+    parser.addoption("--peers", default=",".join(CONTENDERS), help="whom to compare with, where installed")
+    parser.addoption("--tables", help="add the tables to this JSON file, from which benchmarks.charts draws")
+
+
+@pytest.fixture(scope="session")
+def load(request):
+    def load_or_skip(name):
+        if request.config.getoption("--data") is None:
+            pytest.skip("needs --data")
+        try:
+            return datasets.load(name, request.config.getoption("--data"))
+        except FileNotFoundError as error:
+            pytest.skip(f"{error.filename} is missing")
+
+    return load_or_skip
+
+
+@pytest.fixture(scope="session")
+def peers(request):
+    wanted = request.config.getoption("--peers").split(",")
+    return {
+        name: peer for name, peer in CONTENDERS.items() if name in wanted and name != "gpusvm" and peer.is_installed()
+    }
+
+
+@pytest.fixture
+def record(benchmark):
+    def add_row(table, row):
+        TABLES.setdefault(table, []).append(row)
+        benchmark.extra_info.update(row)
+
+    return add_row
+
+
+def _cell(value):
+    if isinstance(value, float):
+        return f"{value:.4f}" if value < 1 else f"{value:.3g}" if value < 1000 else f"{value:,.0f}"
+    return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    for title, rows in TABLES.items():
+        columns = list(dict.fromkeys(name for row in rows for name in row))
+        lines = [columns, ["---"] * len(columns), *([_cell(row.get(name, "")) for name in columns] for row in rows)]
+        terminalreporter.write_line(f"\n{title}\n\n" + "\n".join(f"| {' | '.join(line)} |" for line in lines))
+    if path := config.getoption("--tables"):
+        before = json.loads(Path(path).read_text()) if Path(path).exists() else {}
+        Path(path).write_text(json.dumps(before | TABLES, indent=1))

@@ -1,0 +1,95 @@
+"""The benchmark cases. docs/benchmarks.md says where each data set is published."""
+
+import functools
+import gzip
+import lzma
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.datasets import load_svmlight_file
+from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.preprocessing import scale
+
+FASHION = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
+
+# name: (estimator, parameters)
+CASES = {
+    "a9a": ("SVC", {"C": 1, "gamma": 0.05}),
+    "w8a": ("SVC", {"C": 8, "gamma": 0.05}),
+    "letter": ("SVC", {"C": 16, "gamma": 0.125}),
+    "housing": ("SVR", {"C": 10, "gamma": 0.5, "epsilon": 0.1}),
+    "a9a-hard": ("SVC", {"C": 100, "gamma": 0.5}),
+    "text": ("SVC", {"C": 4, "gamma": 1}),
+    "fashion": ("SVC", {"C": 10, "gamma": 0.01}),
+    "fashion-binary": ("SVC", {"C": 10, "gamma": 0.01}),
+    "fashion-60k": ("SVC", {"C": 10, "gamma": 0.01}),
+}
+COMPARED = [name for name in CASES if name != "fashion-60k"]
+
+
+class Data(NamedTuple):
+    X: Any
+    y: np.ndarray
+    X_test: Any
+    y_test: np.ndarray
+
+
+def _sparse(path, width):
+    with lzma.open(path) as file:
+        X, y = load_svmlight_file(file, n_features=width, zero_based=False)
+    return type(X)((X.data, X.indices.astype("i4"), X.indptr.astype("i4")), X.shape), y
+
+
+def _shuffled(X, y, n_train):
+    train, test = np.split(np.random.RandomState(0).permutation(len(y)), [n_train])
+    return Data(X[train], y[train], X[test], y[test])
+
+
+def _images(part, count, binary):
+    pixels, classes = (
+        gzip.decompress((FASHION / f"{part}-{kind}-ubyte.gz").read_bytes()) for kind in ("images-idx3", "labels-idx1")
+    )
+    y = np.frombuffer(classes[8 : 8 + count], np.uint8).astype(int)
+    return np.frombuffer(pixels[16 : 16 + 784 * count], np.uint8).reshape(count, 784) / 255, (
+        (y == 0) | (y == 2)
+    ).astype(int) if binary else y
+
+
+@functools.lru_cache(maxsize=1)
+def load(name, folder):
+    folder = Path(folder)
+    if name.startswith("a9a"):
+        return Data(*_sparse(folder / "a9a.xz", 123), *_sparse(folder / "a9a.t.xz", 123))
+    if name.startswith("fashion"):
+        binary = name == "fashion-binary"
+        return Data(
+            *_images("train", 60_000 if name == "fashion-60k" else 20_000, binary), *_images("t10k", 10_000, binary)
+        )
+    if name == "svmguide1":
+        (X, y), (T, t) = (_sparse(folder / f"{name}{part}.xz", 4) for part in ("", ".t"))
+        low, span = X.toarray().min(axis=0), np.ptp(X.toarray(), axis=0)
+        return Data(2 * (X.toarray() - low) / span - 1, y, 2 * (T.toarray() - low) / span - 1, t)
+    if name == "w8a":
+        return _shuffled(*_sparse(folder / "w8a.xz", 300), 45_000)
+    if name == "letter":
+        table = pd.read_csv(folder / "letter.csv.xz")
+        return _shuffled(scale(table.iloc[:, 1:].to_numpy(float)), pd.factorize(table.iloc[:, 0], sort=True)[0], 16_000)
+    if name == "housing":
+        table = pd.read_csv(folder / "housing.csv.xz").dropna().iloc[:, :9].to_numpy(float)
+        return _shuffled(scale(table[:, :8]), table[:, 8] / 100_000, 18_000)
+    sides = [
+        lzma.decompress((folder / f"rt-polarity.{side}.xz").read_bytes()).strip().split(b"\n")
+        for side in ("pos", "neg")
+    ]
+    X = TfidfVectorizer(ngram_range=(1, 2), encoding="latin-1").fit_transform(sides[0] + sides[1]).sorted_indices()
+    return _shuffled(X, (np.arange(X.shape[0]) < len(sides[0])).astype(int), 9_600)
+
+
+def generated(n, d=20, seed=0):
+    """Two classes that a curved surface divides, with noise across it."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, d))
+    return X, (X[:, 0] * X[:, 1] + np.sin(2 * X[:, 2]) + X[:, 3] + 0.3 * rng.standard_normal(n) > 0).astype(int)

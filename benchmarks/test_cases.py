@@ -1,0 +1,58 @@
+"""Whole fits and predictions beside the peers, at the same tolerance."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+import gpusvm
+from benchmarks.contenders import medians, seconds
+from benchmarks.datasets import CASES, COMPARED
+from gpusvm.diagnostics.throughput import gemm_gflops
+
+_CLEARLY_SLOWER = 1.5
+
+
+@pytest.mark.parametrize("name", COMPARED)
+def test_fit_and_predict(benchmark, record, load, peers, name):
+    """Every peer runs once. Those that might be the fastest then take three turns with gpusvm."""
+    (estimator, parameters), data = CASES[name], load(name)
+    ours = getattr(gpusvm, estimator)(**parameters)
+    benchmark.pedantic(ours.fit, (data.X, data.y), warmup_rounds=1, rounds=3)
+    models, fits, predictions = {}, {}, {}
+    for label, peer in peers.items():
+        if peer.takes(data.X):
+            model, rows = peer.make(estimator, **parameters), peer.convert(data.X_test)
+            models[label], fits[label] = (model, rows), partial(model.fit, peer.convert(data.X), data.y)
+            predictions[label] = partial(model.predict, rows)
+    if not fits:
+        pytest.skip("no peer is installed")
+
+    def race(works, *own):
+        first = {label: seconds(work) for label, work in works.items()}
+        close = [label for label in works if first[label] < _CLEARLY_SLOWER * min(first.values())]
+        times = medians([*own, *(works[label] for label in close)])
+        return times[: len(own)], first | dict(zip(close, times[len(own) :], strict=True))
+
+    caches = [getattr(gpusvm, estimator)(cache_size=size, **parameters) for size in (2000, 200)]
+    (own, same_cache, small_cache), theirs = race(
+        fits, *(partial(model.fit, data.X, data.y) for model in (ours, *caches))
+    )
+    best = min(theirs, key=theirs.get)
+    record("Fit, seconds", {"case": name, "gpusvm": own, **theirs, "ratio": theirs[best] / own})
+    record(
+        "Fit with other caches, seconds",
+        {"case": name, "2,000 MB": same_cache, "200 MB": small_cache, "faster peer": theirs[best]},
+    )
+    scores = {
+        "gpusvm": ours.score(data.X_test, data.y_test),
+        "faster peer": models[best][0].score(models[best][1], data.y_test),
+    }
+    record("Scores", {"case": name, **scores, "support vectors": len(ours.support_)})
+
+    (own,), theirs = race(predictions, partial(ours.predict, data.X_test))
+    row = {"case": name, "gpusvm": own, "faster peer": min(theirs.values()), "ratio": min(theirs.values()) / own}
+    if isinstance(data.X, np.ndarray) and data.X.shape[1] > 100:
+        row["GEMM bound"] = 2 * data.X_test.size * len(ours.support_) / gemm_gflops() / 1e9
+    record("Prediction, seconds", row)
+    assert abs(scores["gpusvm"] - scores["faster peer"]) < 0.01

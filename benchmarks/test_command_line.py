@@ -1,0 +1,53 @@
+"""Start-up, and the speed of the reader."""
+
+import os
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import pytest
+from sklearn.datasets import dump_svmlight_file
+
+from benchmarks.contenders import medians, seconds
+from benchmarks.datasets import generated
+from gpusvm.io.data_file import read_data
+from gpusvm.io.tables.cells import Hints
+
+
+def test_start_up(benchmark, record, request, load, tmp_path):
+    load("a9a")
+    folder = Path(request.config.getoption("--data"))
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    environment |= {"NUMBA_CACHE_DIR": str(tmp_path / "numba"), "PYTHONPYCACHEPREFIX": str(tmp_path / "python")}
+
+    def python(*words):
+        return partial(
+            subprocess.run, [sys.executable, *words], env=environment, check=True, capture_output=True, cwd=tmp_path
+        )
+
+    small, imports = (
+        python("-m", "gpusvm", "train", folder / "heart_scale"),
+        python("-c", "import numpy, scipy.sparse, numba"),
+    )
+    large = python("-m", "gpusvm", "train", "-c", "1", "-g", "0.05", folder / "a9a.xz", "model")
+    imports()
+    row = {"first run ever, a9a": seconds(large), "then first on heart_scale": seconds(small)}
+    benchmark.pedantic(small, rounds=3)
+    works = {
+        "--help": python("-m", "gpusvm", "--help"),
+        "import NumPy, SciPy, Numba": imports,
+        "train heart_scale": small,
+        "train a9a": large,
+        "predict a9a.t": python("-m", "gpusvm", "predict", folder / "a9a.t.xz", "model", "out"),
+    }
+    record("Commands, seconds", row | dict(zip(works, medians(works.values(), 5), strict=True)))
+
+
+@pytest.mark.parametrize("name", ["a9a", "text", "16-digit numbers"])
+def test_reading(benchmark, record, load, name, tmp_path):
+    path = tmp_path / "data"
+    dump_svmlight_file(*(generated(20_000) if name[0].isdigit() else load(name)[:2]), str(path), zero_based=False)
+    path.write_bytes(path.read_bytes() * (1 + 60_000_000 // path.stat().st_size))
+    benchmark.pedantic(read_data, (path, None, Hints()), warmup_rounds=1, rounds=5)
+    record("Reading LIBSVM text", {"data": name, "MB/s": path.stat().st_size / 1e6 / benchmark.stats["median"]})

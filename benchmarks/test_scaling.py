@@ -1,0 +1,113 @@
+"""Threads, memory, growth, small data, and what the certificate and probabilities cost."""
+
+import json
+import subprocess
+import sys
+from functools import partial
+
+import numpy as np
+import pytest
+from sklearn import svm
+from sklearn.datasets import make_blobs
+
+import gpusvm
+from benchmarks.contenders import medians, seconds
+from benchmarks.datasets import CASES, COMPARED, generated
+from gpusvm.solver import solve
+
+
+def fitter(name, data, **more):
+    estimator, parameters = CASES[name]
+    return partial(getattr(gpusvm, estimator)(**parameters, **more).fit, data.X, data.y)
+
+
+@pytest.mark.parametrize("name", COMPARED)
+def test_threads_and_the_float64_check(benchmark, record, load, name, monkeypatch):
+    data, checks, measure = load(name), [], solve.measured_error
+
+    def timed_check(*arguments):
+        errors = []
+        checks.append(seconds(lambda: errors.append(measure(*arguments))))
+        return errors[0]
+
+    monkeypatch.setattr(solve, "measured_error", timed_check)
+    benchmark.pedantic(fitter(name, data, n_jobs=2))
+    one, two = medians([fitter(name, data, n_jobs=jobs) for jobs in (1, 2)])
+    row = {"case": name, "one thread": one, "two threads": two, "ratio": one / two}
+    record("Threads", row | {"float64 check, %": 100 * float(np.median(checks[2::2])) / two})
+
+
+def test_probabilities(benchmark, record, load):
+    plain, calibrated = fitter("a9a", load("a9a")), fitter("a9a", load("a9a"), probability=True)
+    benchmark.pedantic(calibrated)
+    without, with_them = medians([plain, calibrated], 5)
+    record(
+        "Probabilities on a9a, seconds", {"plain": without, "probability=True": with_them, "ratio": with_them / without}
+    )
+
+
+MEASURE_FIT = """
+import json, pickle, sys, time, gpusvm
+def megabytes(field):
+    return int(open('/proc/self/status').read().split(field)[1].split()[0]) / 1024
+model, X, y = pickle.load(open(sys.argv[1], 'rb'))
+model.fit(X[:1000], y[:1000])
+open('/proc/self/clear_refs', 'w').write('5')
+before, start = megabytes('VmRSS:'), time.perf_counter()
+model.fit(X, y)
+print(json.dumps([time.perf_counter() - start, megabytes('VmHWM:') - before, megabytes('VmHWM:')]))
+pickle.dump(model, open(sys.argv[1], 'wb'))
+"""
+
+
+def in_own_process(model, X, y, folder):
+    """The fitted model, the seconds, the megabytes that the fit added, and the process's peak."""
+    import pickle
+
+    path = folder / "job"
+    path.write_bytes(pickle.dumps((model, X, y)))
+    figures = json.loads(
+        subprocess.run([sys.executable, "-c", MEASURE_FIT, path], capture_output=True, check=True).stdout
+    )
+    return pickle.loads(path.read_bytes()), *figures
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("name", ["fashion", "fashion-60k", "generated 30,000", "generated 300,000"])
+def test_growth(benchmark, record, load, name, tmp_path):
+    X, y = load(name)[:2] if name in CASES else generated(int(name.split()[1].replace(",", "")))
+    model = gpusvm.SVC(cache_size=2000, **(CASES[name][1] if name in CASES else {}))
+    model, time, added, _ = benchmark.pedantic(in_own_process, (model, X, y, tmp_path))
+    row = {"data": name, "seconds": time, "support vectors": len(model.support_)}
+    record(
+        "Growth, cache 2,000 MB",
+        row
+        | {
+            "ns ÷ (rows × SVs)": 1e9 * time / len(y) / len(model.support_),
+            "data, MB": X.nbytes / 2**20,
+            "added, MB": added,
+        },
+    )
+
+
+@pytest.mark.parametrize("n", [200, 500, 1000, 2000, 5000])
+def test_small_data(benchmark, record, load, n):
+    sets = {name: (CASES[name][0], load(name).X[:n], load(name).y[:n]) for name in ("a9a", "letter", "housing")}
+    sets["three far blobs"] = ("SVC", *make_blobs(n, 4, centers=3, cluster_std=0.3, random_state=0))
+    row = {"rows": n}
+    for name, (estimator, X, y) in sets.items():
+        fits = [partial(getattr(home, estimator)().fit, X, y) for home in (gpusvm, svm)]
+        row[name] = "{:.1f} / {:.1f}".format(*1e3 * medians(fits, 7 if n < 2000 else 3))
+    benchmark.pedantic(fits[0], rounds=3)
+    record("Small data, ms: gpusvm / scikit-learn", row)
+
+
+def test_one_row(benchmark, record):
+    X, y = generated(200, 10)
+    ours, theirs = gpusvm.SVC().fit(X, y), svm.SVC().fit(X, y)
+    benchmark(ours.predict, X[:1])
+    works = [partial(ours.predict, X[:1]), partial(ours._checked_rows, X[:1], False), partial(theirs.predict, X[:1])]
+    record(
+        "One row, µs",
+        dict(zip(("gpusvm", "of which input checks", "scikit-learn"), 1e6 * medians(works, 3000), strict=True)),
+    )

@@ -1,0 +1,1 @@
+"""What `gpusvm check` and `gpusvm bench` run."""

@@ -1,0 +1,106 @@
+"""A backend's speed on generated data."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpusvm.backends.interface import Backend
+from gpusvm.backends.matrix import HostMatrix
+from gpusvm.kernel_function import KernelFunction
+from gpusvm.runtime.arrays import FLOAT32, Array, Rows, Width
+from gpusvm.solver.monitor import Progress
+from gpusvm.training.settings import Examples, Settings
+from gpusvm.training.train import train
+
+_CHANGED_ROWS = 512
+
+
+class Shape(NamedTuple):
+    name: str
+    columns: int
+    nonzeros: int
+
+
+SHAPES = (
+    Shape("dense, 8 features", 8, 8),
+    Shape("dense, 784 features", 784, 784),
+    Shape("sparse, 14 of 128", 128, 14),
+    Shape("sparse, 64 of 1,000,000", 1_000_000, 64),
+)
+
+
+class Workload(NamedTuple):
+    update: Callable[[], object]  # one round's update of the gradient, to its end
+    reduce: Callable[[], object]
+    entries: int
+
+
+def generate(shape: Shape, n: int) -> tuple[Rows, Array]:
+    """Rows of about unit length, and labels that they predict with noise. Low sparse columns are commoner."""
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((n, shape.nonzeros)) / np.sqrt(shape.nonzeros)
+    X: Rows = values
+    if shape.nonzeros < shape.columns:
+        edges = np.maximum(
+            np.geomspace(1, shape.columns, shape.nonzeros + 1).astype(np.int64), 2 * np.arange(shape.nonzeros + 1)
+        )
+        columns = rng.integers(edges[:-1], edges[1:], values.shape)
+        X = sp.csr_matrix((values.ravel(), columns.ravel(), np.arange(n + 1) * shape.nonzeros), (n, shape.columns))
+    return X, (values[:, :4].sum(axis=1) * np.sqrt(shape.nonzeros) + rng.standard_normal(n) > 0).astype(np.int64)
+
+
+@contextmanager
+def workload(backend: Backend, shape: Shape, n: int, width: Width = FLOAT32) -> Iterator[Workload]:
+    """With no row cache, so that every entry is computed."""
+    changed = np.arange(min(n, _CHANGED_ROWS))
+    coef, flags = np.random.default_rng(1).standard_normal((len(changed), 2)), np.full(n, 3, np.uint8)
+    with (
+        closing(backend.open(HostMatrix(generate(shape, n)[0]), 0)) as workspace,
+        closing(workspace.gram(KernelFunction("rbf", 0.5))) as gram,
+        closing(gram.gradient(width)) as gradient,
+    ):
+        gradient.reset(np.arange(n), np.zeros(n), np.zeros(n), flags)
+
+        def reduce() -> object:
+            return gradient.violators(256, 1, changed)
+
+        def update() -> object:
+            gradient.update(changed, flags[changed], changed, coef)
+            return reduce()  # waits for the device, as the next round would
+
+        update()
+        yield Workload(update, reduce, n * len(changed))
+
+
+def median_seconds(work: Callable[[], object], budget: float) -> float:
+    times: list[float] = []
+    while not times or sum(times) < budget:
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def rounds_per_second(backend: Backend, shape: Shape, n: int, budget: float, settings: Settings) -> float:
+    """Over the first rounds of a real fit, not counting the very first, which compiles and uploads."""
+    (X, y), marks = generate(shape, n), []
+
+    def mark(progress: Progress) -> bool:
+        marks.append(progress.seconds)
+        return marks[-1] - marks[0] > budget
+
+    fit = Settings(gamma=0.5, callback=mark, n_jobs=settings.n_jobs, precision=settings.precision)
+    train(HostMatrix(X), Examples(y, np.ones(n), np.arange(2)), fit, backend=backend)
+    return 1 / float(np.median(np.diff(marks))) if len(marks) > 1 else float("nan")
+
+
+def gemm_gflops() -> float:
+    """What this machine's BLAS reaches in float32: the yardstick for the NumPy backend."""
+    square = np.ones((2048, 2048), np.float32)
+    return 2 * 2048**3 / median_seconds(lambda: square @ square, 0.5) / 1e9
