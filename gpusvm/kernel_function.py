@@ -27,6 +27,12 @@ class KernelFunction:
         return KERNEL_NAMES.index(self.name)
 
     @property
+    def parameters(self) -> dict[str, float]:
+        """Those that this kernel function uses, in LIBSVM's order."""
+        used = {"poly": ("degree", "gamma", "coef0"), "rbf": ("gamma",), "sigmoid": ("gamma", "coef0")}
+        return {name: getattr(self, name) for name in used.get(self.name, ())}
+
+    @property
     def may_be_indefinite(self) -> bool:
         return self.name == "sigmoid" or (self.name == "poly" and self.coef0 < 0 and self.degree > 1)
 

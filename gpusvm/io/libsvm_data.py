@@ -123,13 +123,13 @@ def number_text(value: float) -> str:
     return repr(value).removesuffix(".0")
 
 
-def row_lines(leading: Sequence[str], features: Rows, shift: int = 0, pattern: str | None = None) -> Iterator[str]:
-    """Lines for CSR rows, with `shift` added to the columns. Values are exact unless a % pattern is given."""
+def row_lines(leading: Sequence[str], features: Rows, pattern: str | None = None) -> Iterator[str]:
+    """Lines for CSR rows whose columns are the indices to write. Values are exact unless a % pattern is given."""
     for first in range(0, features.shape[0], 1024):
         rows = features[first : first + 1024]
         values, which = np.unique(rows.data, return_inverse=True)
         texts = [number_text(value) if pattern is None else pattern % value for value in values.tolist()]
-        pairs = [f"{index + shift}:{texts[k]} " for index, k in zip(rows.indices.tolist(), which.tolist(), strict=True)]
+        pairs = [f"{index}:{texts[k]} " for index, k in zip(rows.indices.tolist(), which.tolist(), strict=True)]
         starts = starts_of(sizes_of(rows.indptr)).tolist()
         for row in range(rows.shape[0]):
             yield f"{leading[first + row]} {''.join(pairs[starts[row] : starts[row + 1]])}\n"

@@ -22,7 +22,6 @@ from gpusvm.storage.archive import refusing_damage
 from gpusvm.storage.atomic import PathLike, atomic_write
 
 _KERNEL_TYPES = ("linear", "polynomial", "rbf", "sigmoid", "precomputed")
-_KERNEL_PARAMETERS = {"poly": ("degree", "gamma", "coef0"), "rbf": ("gamma",), "sigmoid": ("gamma", "coef0")}
 _KEYWORDS = (
     "svm_type",
     "kernel_type",
@@ -71,7 +70,7 @@ def _header_lines(model: Model) -> Iterator[str]:
     values: dict[str, Any] = {
         "svm_type": model.form,
         "kernel_type": _KERNEL_TYPES[kernel.code],
-        **{name: getattr(kernel, name) for name in _KERNEL_PARAMETERS.get(kernel.name, ())},
+        **kernel.parameters,
         "nr_class": 2 if labels is None else len(labels),
         "total_sv": model.coef.shape[1],
         "rho": 0 - model.intercepts,
@@ -159,7 +158,7 @@ def _model_of(header: dict[str, list[str]], rows: TextRows) -> Model:
         len(rows.lines),
     )
     parameters: dict[str, Any] = {
-        key: (int if key == "degree" else float)(header[key][0]) for key in _KERNEL_PARAMETERS.get(name, ())
+        key: (int if key == "degree" else float)(header[key][0]) for key in KernelFunction(name).parameters
     }
     first_index = 0 if rows.uses_index_zero and name != "precomputed" else 1
     if name == "precomputed":

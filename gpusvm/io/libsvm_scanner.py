@@ -90,6 +90,13 @@ def _number(text: Array, at: int, powers: Array) -> tuple[float, int]:
     return -value if negative else value, at
 
 
+@subroutine
+def _is_query_id(text: Array, at: int) -> bool:
+    return (
+        item(text, at) == _Q and item(text, at + 1) == _I and item(text, at + 2) == _D and item(text, at + 3) == _COLON
+    )
+
+
 @compiled
 def scan(text: Array, n_leading: int, powers: Array, out: Scanned) -> tuple[int, int, int, int, int, int]:
     """Read text that ends with a line feed. Returns a status, where it stopped, and the counts of lines,
@@ -111,7 +118,7 @@ def scan(text: Array, n_leading: int, powers: Array, out: Scanned) -> tuple[int,
                 rows += 1
             at += 1 + (byte == _CR and item(text, at + 1) == _LF)
             line, tokens = line + 1, 0
-        elif tokens >= n_leading and byte == _Q and item(text, at + 1) == _I and item(text, at + 2) == _D:
+        elif tokens >= n_leading and _is_query_id(text, at):
             while item(text, at) > _SPACE:
                 at += 1
         else:

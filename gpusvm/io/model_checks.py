@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from gpusvm.inputs import MAX_CLASSES
+from gpusvm.io.tables.encoding import feature_names
 from gpusvm.kernel_function import KERNEL_NAMES
 from gpusvm.model import CLASSIFIERS, FORMS, Model
 from gpusvm.solver.options import PRECISIONS
@@ -57,6 +59,7 @@ def require_consistent(model: Model) -> None:
     if sp.issparse(model.vectors):
         model.vectors.check_format(full_check=True)
     _require_probabilities(model, outputs)
+    _require_preprocessing(model.preprocessing or {}, model.n_features)
     values = model.vectors.data if sp.issparse(model.vectors) else model.vectors
     for part in (values, model.coef, model.intercepts, model.prob_a, model.prob_b, model.density_marks):
         _require(
@@ -75,3 +78,18 @@ def _require_probabilities(model: Model, outputs: int) -> None:
         )
     found = tuple(None if part is None else part.size for part in (model.prob_a, model.prob_b, model.density_marks))
     _require(found == expected, "its probability parameters are incomplete")
+
+
+def _require_preprocessing(recipe: dict[str, Any], n_features: int) -> None:
+    if (schema := recipe.get("table")) is not None:
+        fills = all(
+            c["fill"] in c["categories"] if "categories" in c else math.isfinite(c["fill"]) for c in schema["columns"]
+        )
+        known = {"label", "named", "missing"} <= schema.keys() and all(
+            c["name"] in schema["layout"] for c in schema["columns"]
+        )
+        _require(fills and known and len(feature_names(schema)) == n_features, "its columns do not match its features")
+    if (scaling := recipe.get("scaling")) is not None:
+        features, _, scale = np.asarray_chkfinite([scaling[part] for part in ("features", "shift", "scale")], float)
+        ordered = (np.diff(features, prepend=-1, append=n_features) > 0).all()
+        _require(ordered and (scale > 0).all(), "its scaling does not match its features")

@@ -51,6 +51,7 @@ def write_model(path: PathLike, stored: Stored) -> None:
         arrays["vectors"] = model.vectors
     if model.certificate is not None:
         arrays |= {f"certificate.{name}": part for name, part in model.certificate.arrays().items()}
+    arrays |= {f"state.{name}": part for name, part in (model.state or {}).items()}
     write_archive(path, "model", VERSION, header, arrays)
 
 
@@ -83,14 +84,16 @@ def _model_of(header: dict[str, Any], arrays: dict[str, Any]) -> Model:
     labels = header["labels"]
     if labels is not None and labels["dtype"] != "U" and np.dtype(labels["dtype"]).kind not in "iubfO":
         raise ValueError(f"its labels have the type {labels['dtype']}")
-    certificate = {
-        name.removeprefix("certificate."): part for name, part in arrays.items() if name.startswith("certificate.")
-    }
+    certificate, state = (
+        {name.removeprefix(prefix): part for name, part in arrays.items() if name.startswith(prefix)}
+        for prefix in ("certificate.", "state.")
+    )
     return Model(
         kernel=KernelFunction(**header["kernel"]),
         vectors=vectors,
         labels=None if labels is None else np.array(labels["values"], labels["dtype"]),
         certificate=Certificate(**certificate) if certificate else None,
+        state=state or None,
         **{name: header[name] for name in _SCALARS},
         **{name: arrays[name] for name in _ARRAYS if name in arrays},
     )

@@ -40,8 +40,11 @@ def remove_partials(path: PathLike) -> None:
         partial.unlink(missing_ok=True)
 
 
-def require_writable(path: PathLike) -> None:
-    """Fail now rather than after the work whose result would go there."""
+def require_output(path: PathLike, *inputs: PathLike) -> None:
+    """Fail now rather than after the work whose result would go there, or at the cost of an input."""
+    for source in inputs:
+        if os.path.isfile(path) and os.path.isfile(source) and os.path.samefile(path, source):
+            raise ValueError(f"writing {os.fspath(path)} would overwrite the input {os.fspath(source)}")
     if not _is_stream(path):
         _, partial, file = _open_beside(path)
         file.close()

@@ -109,7 +109,7 @@ def _is_header(first: list[str], body: list[list[str]], known: Collection[str]) 
     ]
     novel = bool(above_text) and all(cell not in below for cell, below in above_text)
     if not above_numbers:
-        return novel and bool(body)
+        return novel and not any(map(is_number, first))
     counting = (
         len(numbers) > 1
         and all(map(str.isdecimal, numbers))

@@ -1,0 +1,36 @@
+"""What gpusvm runs on, for a report."""
+
+from __future__ import annotations
+
+import platform
+import re
+from importlib.metadata import version
+from pathlib import Path
+
+import gpusvm
+from gpusvm import backends
+from gpusvm.runtime.machine import thread_count
+
+
+def _processor() -> str:
+    listing = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", listing.read_text()) if listing.exists() else None
+    return named[1] if named else platform.processor() or platform.machine()
+
+
+def describe(device: str, n_jobs: int | None) -> dict[str, str]:
+    number = backends.gpu_number(device)
+    facts = {
+        "backend": "numpy" if number is None else "cuda",
+        "reason": backends.REASON if device == "auto" else f"--device {device}",
+        "versions": (
+            f"gpusvm {gpusvm.__version__}, Python {platform.python_version()}, "
+            f"NumPy {version('numpy')}, Numba {version('numba')}"
+        ),
+        "processor": f"{_processor()}, {thread_count(n_jobs)} threads",
+    }
+    if number is None:
+        return facts
+    from gpusvm.backends.cuda.probe import description
+
+    return facts | description(number)
