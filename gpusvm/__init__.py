@@ -12,11 +12,18 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from gpusvm.backends import BACKEND as BACKEND
+    from gpusvm.estimators.approximate import LinearSVC as LinearSVC
+    from gpusvm.estimators.approximate import LinearSVR as LinearSVR
+    from gpusvm.estimators.approximate import LowRankSVC as LowRankSVC
+    from gpusvm.estimators.approximate import LowRankSVR as LowRankSVR
     from gpusvm.estimators.classifiers import SVC as SVC
     from gpusvm.estimators.classifiers import NuSVC as NuSVC
+    from gpusvm.estimators.grid_search import GridSearchCV as GridSearchCV
     from gpusvm.estimators.one_class import OneClassSVM as OneClassSVM
+    from gpusvm.estimators.online import OnlineSVC as OnlineSVC
     from gpusvm.estimators.persistence import load as load
     from gpusvm.estimators.persistence import save as save
+    from gpusvm.estimators.plotting import plot_decision as plot_decision
     from gpusvm.estimators.regressors import SVR as SVR
     from gpusvm.estimators.regressors import NuSVR as NuSVR
     from gpusvm.solver.monitor import Progress as Progress
@@ -28,14 +35,23 @@ _HOMES = {
     "SVR": "estimators.regressors",
     "NuSVR": "estimators.regressors",
     "OneClassSVM": "estimators.one_class",
+    "LinearSVC": "estimators.approximate",
+    "LinearSVR": "estimators.approximate",
+    "LowRankSVC": "estimators.approximate",
+    "LowRankSVR": "estimators.approximate",
+    "OnlineSVC": "estimators.online",
     "load": "estimators.persistence",
     "save": "estimators.persistence",
+    "GridSearchCV": "estimators.grid_search",
+    "plot_decision": "estimators.plotting",
     "Progress": "solver.monitor",
 }
 __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "distributed":
+        return importlib.import_module("gpusvm.distributed")
     if name not in _HOMES:
         raise AttributeError(f"module 'gpusvm' has no attribute {name!r}")
     return getattr(importlib.import_module(f"gpusvm.{_HOMES[name]}"), name)

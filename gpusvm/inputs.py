@@ -32,7 +32,7 @@ def on_host(array: Any) -> Any:
     return to_host(array)
 
 
-def float_rows(X: Any) -> Rows:
+def float_rows(X: Any, first_row: int = 0) -> Rows:
     """A finite float32 or float64 array or canonical CSR matrix, copied only if it is not one yet."""
     rows: Rows = X.tocsr() if sp.issparse(X) else np.asarray(X)
     if rows.ndim != 2:
@@ -44,7 +44,7 @@ def float_rows(X: Any) -> Rows:
         if not rows.has_canonical_format:
             rows = rows.copy()
             rows.sum_duplicates()
-    require_finite(rows, "X")
+    require_finite(rows, "X", first_row)
     return rows
 
 
@@ -56,14 +56,14 @@ def _require_valid_indices(rows: Rows) -> None:
         raise ValueError("the sparse matrix X has row pointers that are out of order")
 
 
-def require_finite(array: Rows, name: str) -> None:
+def require_finite(array: Rows, name: str, first_row: int = 0) -> None:
     values = array.data if sp.issparse(array) else array
     with np.errstate(over="ignore", invalid="ignore"):
         if np.isfinite(values.sum()) or np.isfinite(values).all():
             return
     first = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)
     place = (array.indptr.searchsorted(first[0], "right") - 1, array.indices[first]) if sp.issparse(array) else first
-    raise not_finite(name, values[first], *place)
+    raise not_finite(name, values[first], place[0] + first_row, *place[1:])
 
 
 def not_finite(name: str, value: float, row: Any, column: Any = None) -> ValueError:

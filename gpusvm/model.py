@@ -68,6 +68,7 @@ class Model:
     tol: float = 1e-3
     first_index: int = 1  # the index of the first column in LIBSVM's text files
     preprocessing: dict[str, Any] | None = None  # how the command line turns a file's columns into features
+    state: dict[str, Array] | None = None  # what an online fit needs to go on
 
     @property
     def is_pairwise(self) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -15,6 +16,9 @@ from gpusvm.runtime.arrays import FLOAT64, Array
 from gpusvm.runtime.jit import compiled
 from gpusvm.runtime.simd import item, store
 
+SHRINK_SHARE = 0.1
+_CACHED_SHRINK_SHARE = 0.4  # the cached rows have the old length, and are lost
+
 
 class LocalGradient:
     _sums: PaneSums
@@ -24,7 +28,7 @@ class LocalGradient:
     def __init__(self, engine: Engine, data: Matrix, sums_for: Callable[[Array], PaneSums]) -> None:
         self._engine, self._data, self._sums_for = engine, data, sums_for
         self._kept = KeptBlock(engine.width)
-        self.shrinking_pays = True
+        self.shrinking_pays_from = SHRINK_SHARE
 
     def reset(self, rows: Array, v: Array, g_bar: Array, flags: Array) -> None:
         self.close()
@@ -34,7 +38,10 @@ class LocalGradient:
         self._store = self._engine.gradient_store(v, g_bar, flags, self._sums.sum_at)
         # Once the cache holds every row that is used, shorter rows would only have to be completed later.
         covered = sum(len(pane.rows) for pane in self._sums.panes)
-        self.shrinking_pays = any(2 * pane.capacity < covered for pane in self._sums.panes)
+        capacity = min(pane.capacity for pane in self._sums.panes)
+        self.shrinking_pays_from = (
+            SHRINK_SHARE if not capacity else _CACHED_SHRINK_SHARE if 2 * capacity < covered else math.inf
+        )
 
     def violators(self, slices: int, groups: int, watched: Array) -> Violators:
         return self._store.violators(slices, groups, watched)
@@ -49,8 +56,10 @@ class LocalGradient:
             return self._kept.refreshed(rows, lambda fresh: self._lines(rows, fresh))
         return single_block(self._lines(rows, rows))  # cheap entries: moving the kept ones would cost more
 
-    def update(self, positions: Array, flags: Array, sources: Array, coef: Array) -> None:
-        self._sums.compute(sources, coef, self._out)
+    def update(
+        self, positions: Array, flags: Array, sources: Array, coef: Array, visitors: Matrix | None = None
+    ) -> None:
+        self._sums.compute(sources, coef, self._out, visitors)
         self._store.update(positions, flags, self._out, self._sums.stride)
 
     def read(self) -> tuple[Array, Array]:

@@ -9,10 +9,10 @@ import numpy as np
 from gpusvm.backends.gradient import LocalGradient
 from gpusvm.backends.interface import Blocks, Engine, Gradient, LocalWorkspace, Tuning
 from gpusvm.backends.panes import Pane, PaneSums
-from gpusvm.backends.tasks import in_summing_order, ragged_products, square_blocks
+from gpusvm.backends.tasks import product_of, ragged_products, square_blocks
 from gpusvm.kernel_function import KernelFunction
 from gpusvm.runtime.arrays import FLOAT64, Array, Width, round_up
-from gpusvm.runtime.threads import current_team
+from gpusvm.runtime.threads import side_by_side
 
 
 class LocalGram:
@@ -53,9 +53,7 @@ class LocalGram:
     def product(self, targets: Array, sources: Array, coef: Array, width: Width) -> Array:
         engine = self.engine(width)
         if not self._shared.get(width) or not len(targets):
-            sources, coef = in_summing_order(self.data, sources, coef)
-            whole = np.array([0, len(targets)]), np.array([0, len(sources)])
-            return ragged_products(engine, self.data, targets, whole[0], sources, whole[1], coef)
+            return product_of(engine, self.data, targets, self.data, sources, coef)
         sums = self._sums(targets, width)
         out = engine.result(coef.shape[1] * sums.stride, FLOAT64)
         sums.compute(sources, coef, out)
@@ -82,11 +80,9 @@ class LocalGram:
         sizes = np.bincount(self._classes)
         capacity = budget // (int(round_up(sizes, engine.lanes).sum()) * width.itemsize)
         if 2 * capacity < np.sort(sizes)[-2:].sum():
-            if len(sizes) > 1 and engine.tuning.side_by_side:
-                budget //= current_team().size
             present = np.zeros(self.data.shape[0], bool)
             present[rows] = True
-            return PaneSums([Pane(engine, self.data, np.flatnonzero(present), budget)], rows)
+            return PaneSums([Pane(engine, self.data, np.flatnonzero(present), budget // side_by_side())], rows)
         classes, pane_of = np.unique(self._classes[rows], return_inverse=True)
         return PaneSums([self._shared_pane(int(c), engine, capacity) for c in classes], rows, pane_of)
 

@@ -59,23 +59,28 @@ class Tuning:
     lone_block: int  # and when there is none to share the calls and the threads with
     batch_entries: int  # kernel entries to ask for in one call of `blocks`
     side_by_side: bool  # whether threads may each run a problem
+    unshrinks_early: bool = True  # not where rows are so costly that a second reconstruction outweighs a wrong guess
 
-    def working_set_for(self, n_variables: int) -> int:
-        """Larger sets save rounds, but their blocks must stay cheap beside the update of the gradient."""
-        return max(self.least_working_set, min(self.working_set, 1 << (n_variables // 10).bit_length() >> 1))
+    def working_set_for(self, n_variables: int, n_free: int) -> int:
+        """Larger sets save rounds, above all once they hold the free variables, but their blocks must stay
+        cheap beside the update of the gradient.
+        """
+        wanted = max(n_variables // 10, min(2 * n_free, n_variables // 4), 1)
+        return max(self.least_working_set, min(self.working_set, 1 << wanted.bit_length() - 1))
 
 
 class Gradient(Protocol):
     """v = t − Kβ and G_bar for the active variables of one problem, kept where the data is."""
 
     @property
-    def shrinking_pays(self) -> bool: ...
+    def shrinking_pays_from(self) -> float:
+        """The least share of the active set that is worth dropping; above 1 if none is."""
 
     def reset(self, rows: Array, v: Array, g_bar: Array, flags: Array) -> None:
         """Make these variables the active ones. Positions count within them."""
 
     def violators(self, slices: int, groups: int, watched: Array) -> Violators:
-        """The max-violating-pair reduction. Position p lies in slice p mod `slices`."""
+        """The max-violating-pair reduction. Within a process, position p lies in slice p mod `slices`."""
 
     def block(self, positions: Array) -> Blocks: ...
 

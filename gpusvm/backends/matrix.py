@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -42,10 +41,6 @@ class Matrix(ABC):
         """A host copy of these rows, in the caller's format."""
 
     @abstractmethod
-    def digest(self) -> str:
-        """Tells this data from any other."""
-
-    @abstractmethod
     def _measure(self) -> RowFigures: ...
 
     @cached_property
@@ -76,6 +71,18 @@ class Matrix(ABC):
     def _find_repeats(self) -> tuple[Array, Array]:
         return np.zeros(0, np.int64), np.zeros(0, np.int64)
 
+    def checksum(self, first_row: int = 0) -> int:
+        """A sum of hashes of the non-zeros and their places, which no layout or cut into shards changes."""
+        total, step = 0, 1 + int(_ENTRIES_PER_THREAD / (self.mean_row_length + 1))
+        for first in range(0, self.shape[0], step):
+            entries = sp.coo_array(self.take(np.arange(first, min(first + step, self.shape[0]))))
+            places = (entries.row.astype(np.uint64) + np.uint64(first_row + first)) << 32 | entries.col.astype(
+                np.uint64
+            )
+            hashes = _mixed(_mixed(places) + entries.data.astype(np.float64).view(np.uint64))
+            total += int(hashes[entries.data != 0].sum())
+        return total % 2**64
+
     def variance(self, rows: Array | slice = slice(None)) -> float:
         """The variance of all entries of these rows."""
         means = self.figures.sums[rows] / self.shape[1]
@@ -96,7 +103,9 @@ class HostMatrix(Matrix):
     With `like`, the rows take that matrix's layout, so that the two can be multiplied.
     """
 
-    def __init__(self, rows: Rows, like: HostMatrix | None = None, sparse: bool | None = None) -> None:
+    def __init__(
+        self, rows: Rows, like: HostMatrix | None = None, sparse: bool | None = None, renumber: bool = True
+    ) -> None:
         self.original = rows
         self.shape = rows.shape
         self.is_sparse = like.is_sparse if like else _faster_as_sparse(rows) if sparse is None else sparse
@@ -106,7 +115,7 @@ class HostMatrix(Matrix):
             self.n_columns = rows.shape[1]
             return
         working = rows if sp.issparse(rows) else sp.csr_array(rows)
-        if like is None and rows.shape[1] > max(working.nnz, _NARROW):
+        if like is None and renumber and rows.shape[1] > max(working.nnz, _NARROW):
             self.used_columns = np.unique(working.indices)
         if self.used_columns is not None:
             working = _renumbered(working, self.used_columns)
@@ -119,13 +128,8 @@ class HostMatrix(Matrix):
     def take(self, rows: Array) -> Rows:
         return self.original[rows]
 
-    def digest(self) -> str:
-        hashed = hashlib.sha256(repr(self.shape).encode())
-        for part in (self.values, self.original.indices if sp.issparse(self.original) else None):
-            hashed.update(b"" if part is None else np.ascontiguousarray(part).data)
-        for part in (self.indices, self.starts) if self.is_sparse else ():
-            hashed.update(part.data)
-        return hashed.hexdigest()
+    def shares_layout_with(self, other: HostMatrix) -> bool:
+        return self.is_sparse == other.is_sparse and self.used_columns is None and other.used_columns is None
 
     def _find_repeats(self) -> tuple[Array, Array]:
         """Equal rows have equal keys; the rows whose keys agree are then compared."""
@@ -194,6 +198,12 @@ def _faster_as_sparse(rows: Rows) -> bool:
         return False
     sample = rows[spread_sample(len(rows), SAMPLE_ROWS)]
     return bool(np.count_nonzero(sample) < 0.15 * sample.size)
+
+
+def _mixed(words: Array) -> Array:
+    for _ in range(2):
+        words = (words ^ words >> 32) * np.uint64(0x9E3779B97F4A7C15)
+    return words ^ words >> 32
 
 
 def _row_sums(values: Array, starts: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from gpusvm.backends.interface import Buffer, Engine
 from gpusvm.backends.matrix import Matrix
 from gpusvm.backends.row_cache import RowSlots
-from gpusvm.backends.tasks import in_summing_order, one_task, padded
+from gpusvm.backends.tasks import one_task, padded, summing_order
 from gpusvm.runtime.arrays import Array
 
 _FEWEST_CACHED_ROWS = 32  # a smaller cache would never be hit
@@ -18,7 +18,8 @@ _FEWEST_CACHED_ROWS = 32  # a smaller cache would never be hit
 class Pane:
     """Targets in ascending order. With a budget, K(targets, source) is kept, keyed by the source's row."""
 
-    def __init__(self, engine: Engine, data: Matrix, rows: Array, cache_bytes: int) -> None:
+    def __init__(self, engine: Engine, data: Matrix, rows: Array, cache_bytes: int, n_keys: int | None = None) -> None:
+        self._n_keys = n_keys or data.shape[0]
         self.engine, self.data, self.rows = engine, data, rows
         targets = padded(rows, engine.lanes)
         self.length = len(targets)
@@ -26,7 +27,7 @@ class Pane:
         self.slots: RowSlots | None = None
         self.slab: Buffer = None
         self._packed = engine.pack_targets(data, targets, keep=True)
-        self._reserve(min(data.shape[0], cache_bytes // (self.length * engine.width.itemsize)))
+        self._reserve(min(self._n_keys, cache_bytes // (self.length * engine.width.itemsize)))
 
     @property
     def capacity(self) -> int:
@@ -40,34 +41,39 @@ class Pane:
             except MemoryError:
                 capacity //= 2
             else:
-                self.slots = RowSlots(self.data.shape[0], capacity)
+                self.slots = RowSlots(self._n_keys, capacity)
                 return
 
-    def add_product(self, sources: Array, coef: Array, out: Buffer, at: int, stride: int) -> None:
-        """out[at + c·stride + i] += Σⱼ K(target i, source j)·coef[j, c], for distinct sources."""
+    def add_product(
+        self, keys: Array, data: Matrix, sources: Array, coef: Array, out: Buffer, at: int, stride: int
+    ) -> None:
+        """out[at + c·stride + i] += Σⱼ K(target i, source j)·coef[j, c], for distinct rows `sources` of `data`."""
         engine = self.engine
         step = min(engine.batch_rows, self.capacity or engine.batch_rows)
         for first in range(0, len(sources), step):
             rows, weights = sources[first : first + step], coef[first : first + step]
             if self.slots is None:
                 batch, tasks = (
-                    engine.pack_sources(self.data, rows),
+                    engine.pack_sources(data, rows),
                     one_task(self.length, len(rows), at, stride),
                 )
                 engine.contract(self._packed, batch, tasks, engine.pack_coefficients(weights), out)
                 continue
             with self.lock:
-                slots, missing = self.slots.assign(rows)
+                slots, missing = self.slots.assign(keys[first : first + step])
                 if len(missing):
-                    self._compute(rows[missing], slots[missing])
-                engine.sum_rows(self.slab, self.length, slots, weights, out, at, stride)
+                    self._compute(data, rows[missing], slots[missing])
+                if self.capacity < self._n_keys:
+                    engine.sum_rows(self.slab, self.length, slots, weights, out, at, stride)
+                    continue
+            engine.sum_rows(self.slab, self.length, slots, weights, out, at, stride)  # no row is ever evicted
 
-    def _compute(self, rows: Array, slots: Array) -> None:
+    def _compute(self, data: Matrix, rows: Array, slots: Array) -> None:
         try:
-            batch = self.engine.pack_sources(self.data, rows)
+            batch = self.engine.pack_sources(data, rows)
             self.engine.fill(self._packed, batch, one_task(self.length, len(rows), 0, self.length), slots, self.slab)
         except BaseException:
-            self.slots = RowSlots(self.data.shape[0], self.capacity)  # no half-written row may pass for whole
+            self.slots = RowSlots(self._n_keys, self.capacity)  # no half-written row may pass for whole
             raise
 
 
@@ -85,8 +91,10 @@ class PaneSums:
             place[pane.rows] = np.arange(len(pane.rows)) + self.starts[index]
             self.sum_at[mine] = place[rows[mine]]
 
-    def compute(self, sources: Array, coef: Array, out: Buffer) -> None:
+    def compute(self, sources: Array, coef: Array, out: Buffer, visitors: Matrix | None = None) -> None:
+        """Sources that lie in another shard come as `visitors`, and their numbers only key the cache."""
         self.panes[0].engine.clear(out)
-        sources, coef = in_summing_order(self.panes[0].data, sources, coef)
+        data, rows = (self.panes[0].data, sources) if visitors is None else (visitors, np.arange(len(sources)))
+        order = summing_order(data, rows, coef)
         for pane, at in zip(self.panes, self.starts, strict=False):
-            pane.add_product(sources, coef, out, at, self.stride)
+            pane.add_product(sources[order], data, rows[order], coef[order], out, at, self.stride)

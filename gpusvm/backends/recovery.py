@@ -1,54 +1,57 @@
-"""Goes on with less memory when the device runs out in mid-fit, as it can when others share the card."""
+"""Goes on after a setback in mid-fit: a device that runs out of memory, or a worker that dies."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any
 
-from gpusvm.backends.gram import LocalGram
-from gpusvm.backends.interface import Gradient, GradientLost
+from gpusvm.backends.interface import Gradient, GradientLost, Gram
 from gpusvm.runtime.arrays import Width
 
 
-class Recovering:
-    """Stands in for a `Gram` or a `Gradient`. After a MemoryError it calls `recover`, and tries again."""
+class _Recovering:
+    """Stands in for another object. When a method raises `setback` it calls `recover`, and tries again."""
 
-    def __init__(self, inner: Any, recover: Callable[[], None]) -> None:
-        self._inner, self._recover = inner, recover
+    def __init__(self, inner: Any, setback: type[Exception], recover: Callable[[], None]) -> None:
+        self._inner, self._setback, self._recover = inner, setback, recover
 
     def __getattr__(self, name: str) -> Any:
         member = getattr(self._inner, name)
-        if not callable(member):
-            return member
-
-        def guarded(*arguments: Any) -> Any:
-            while True:
-                try:
-                    return member(*arguments)
-                except MemoryError:
-                    pass  # recover outside the handler, whose traceback holds on to device memory
-                self._recover()
-
-        return guarded
+        return (
+            (lambda *arguments: retrying(lambda: member(*arguments), self._setback, self._recover))
+            if callable(member)
+            else member
+        )
 
 
-class RecoveringGram(Recovering):
-    """`make_do` lowers the budgets, or raises if they cannot go lower."""
+def retrying(action: Callable[[], Any], setback: type[Exception], recover: Callable[[], None]) -> Any:
+    while True:
+        try:
+            return action()
+        except setback:
+            pass  # recover outside the handler, whose traceback holds on to memory
+        recover()
 
-    def __init__(self, gram: LocalGram, make_do: Callable[[], None]) -> None:
+
+def recovering_gradient(gradient: Gradient, setback: type[Exception], recover: Callable[[], None]) -> Gradient:
+    def give_up() -> None:
+        """An update may be half done, so the solver must rebuild the gradient."""
+        gradient.close()
+        recover()
+        raise GradientLost
+
+    return _Recovering(gradient, setback, give_up)
+
+
+class RecoveringGram(_Recovering):
+    """`make_do` lowers the memory budgets, or raises if they cannot go lower."""
+
+    def __init__(self, gram: Gram, make_do: Callable[[], None]) -> None:
         def recover() -> None:
             gram.close()
             make_do()
 
-        super().__init__(gram, recover)
+        super().__init__(gram, MemoryError, recover)
 
     def gradient(self, width: Width) -> Gradient:
-        gradient = self.__getattr__("gradient")(width)
-
-        def give_up() -> None:
-            """An update may be half done, so the solver must rebuild the gradient."""
-            gradient.close()
-            self._recover()
-            raise GradientLost
-
-        return Recovering(gradient, give_up)
+        return recovering_gradient(self.__getattr__("gradient")(width), MemoryError, self._recover)

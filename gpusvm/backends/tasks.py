@@ -41,7 +41,7 @@ def padded_runs(rows: Array, firsts: Array, sizes: Array, lanes: int) -> tuple[A
     return rows.take(concatenated_ranges(firsts, lengths), mode="clip"), starts_of(lengths)
 
 
-def in_summing_order(data: Matrix, sources: Array, coef: Array) -> tuple[Array, Array]:
+def summing_order(data: Matrix, sources: Array, coef: Array) -> Array:
     """Coefficients of alternating sign keep the partial sums small, and with them float32's error.
 
     Sparse rows of equal length in a run spare the processor its mispredicted loop ends.
@@ -50,8 +50,7 @@ def in_summing_order(data: Matrix, sources: Array, coef: Array) -> tuple[Array, 
     rank = rises.cumsum()
     count = max(1, int(rank[-1])) if len(rank) else 1
     keys = np.where(rises, rank / count, (np.arange(1, len(rank) + 1) - rank) / max(1, len(rank) - count))
-    order = (keys + 2 * data.row_lengths[sources] if data.is_sparse else keys).argsort(kind="stable")
-    return sources[order], coef[order]
+    return (keys + 2 * data.row_lengths[sources] if data.is_sparse else keys).argsort(kind="stable")
 
 
 def kernel_rows(engine: Engine, data: Matrix, targets: Array, sources: Array, source_data: Matrix) -> Array:
@@ -110,6 +109,7 @@ def ragged_products(
     sources: Array,
     source_starts: Array,
     coef: Array,
+    source_data: Matrix | None = None,
 ) -> Array:
     """K[targets of run p, sources of run p]·coef for every p, a bounded number of rows at a time."""
     result = np.zeros((coef.shape[1], len(targets)))
@@ -126,8 +126,14 @@ def ragged_products(
             high = min(low + engine.batch_rows, stops[-1])
             begin, end = np.maximum(firsts, low) - low, np.minimum(stops, high) - low
             tasks = task_table(stop - first, at[:-1], at[1:], begin, end, at[:-1], len(tile))[begin < end]
-            batch = engine.pack_sources(data, sources[low:high])
+            batch = engine.pack_sources(source_data or data, sources[low:high])
             engine.contract(packed, batch, tasks, engine.pack_coefficients(coef[low:high]), out)
         sums = engine.fetch(out).reshape(-1, len(tile))
         result[:, piece_starts[first] : piece_starts[stop]] = sums[:, concatenated_ranges(at[:-1], sizes[part])]
     return result
+
+
+def product_of(engine: Engine, data: Matrix, targets: Array, source_data: Matrix, sources: Array, coef: Array) -> Array:
+    """K[targets, sources]·coef, one line for each column. The two matrices must have one layout."""
+    order, starts = summing_order(source_data, sources, coef), [np.array([0, len(side)]) for side in (targets, sources)]
+    return ragged_products(engine, data, targets, starts[0], sources[order], starts[1], coef[order], source_data)

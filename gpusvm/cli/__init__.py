@@ -15,6 +15,12 @@ from gpusvm.cli.flags import Parser
 COMMANDS = {
     "train": "train a model, or cross-validate (svm-train)",
     "predict": "predict with a model (svm-predict)",
+    "scale": "scale features to a range (svm-scale)",
+    "grid": "search C and gamma by cross-validation (grid.py)",
+    "info": "describe a model",
+    "plot": "draw a model over its data",
+    "check": "say which backend runs and why, and test it",
+    "bench": "measure the backend's throughput",
 }
 
 
@@ -44,6 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         from gpusvm.runtime.jit import on_first_compilation
 
         with warnings.catch_warnings(), on_first_compilation(_announce_compilation):
+            warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_: warn(str(message))
             status = command.run(flags)
             sys.stdout.flush()
@@ -57,6 +64,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
     except (ValueError, MemoryError, RuntimeError, ImportError) as error:
         return fail(str(error) or "out of memory")
+
+
+def svm_train() -> int:
+    return main(["train", *sys.argv[1:]])
+
+
+def svm_predict() -> int:
+    return main(["predict", *sys.argv[1:]])
+
+
+def svm_scale() -> int:
+    return main(["scale", *sys.argv[1:]])
 
 
 def _announce_compilation() -> None:

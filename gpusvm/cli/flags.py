@@ -71,6 +71,10 @@ def add_machine_flags(parser: Parser) -> None:
     add("--precision", choices=("auto", "float32", "float64"), help="the kernel entries' width (auto)")
 
 
+def add_scheduler_flag(parser: Parser) -> None:
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="work on the Dask cluster with this scheduler")
+
+
 def add_svm_flags(parser: Parser, cache_size: float | None) -> None:
     add = parser.add_argument_group("LIBSVM's options").add_argument
     add(

@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 import os
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpusvm import inputs
 from gpusvm.backends.matrix import Matrix
-from gpusvm.cli.console import note, warn
+from gpusvm.cli.console import note, require_extra, warn
 from gpusvm.io import datasets
 from gpusvm.io.datasets import Dataset, Request
 from gpusvm.io.libsvm_model import libsvm_obstacle, write_libsvm_model
@@ -21,8 +23,8 @@ from gpusvm.io.tables.cells import Hints
 from gpusvm.kernel_function import KERNEL_NAMES, RBF
 from gpusvm.model import CLASSIFIERS, FORMS, REGRESSORS, Model
 from gpusvm.runtime.arrays import Array
-from gpusvm.storage.atomic import require_writable
 from gpusvm.training.settings import Examples, Settings
+from gpusvm.training.train import Fit, train
 
 
 class Job(NamedTuple):
@@ -44,11 +46,9 @@ def request_of(flags: Namespace) -> Request:
     return Request(flags.data, flags.format, hints, flags.label, flags.missing, **training)
 
 
-def require_output(path: str, *sources: str) -> None:
-    for source in sources:
-        if os.path.isfile(path) and os.path.isfile(source) and os.path.samefile(path, source):
-            raise ValueError(f"writing {path} would overwrite the input {source}")
-    require_writable(path)
+def stem_of(data: str) -> str:
+    """What the names of default output files begin with."""
+    return "stdin" if data == "-" else os.path.basename(data)
 
 
 def settings_of(flags: Namespace) -> Settings:
@@ -151,21 +151,54 @@ def _float_or_nan(text: str) -> float:
         return math.nan
 
 
-def save_model(path: str, model: Model, settings: Settings, wanted: str | None) -> str:
-    """In LIBSVM's format unless that cannot hold the model. Returns the format."""
+@contextmanager
+def cluster_client(flags: Namespace, settings: Settings) -> Iterator[Any]:
+    """None without --scheduler."""
+    if flags.scheduler is None:
+        yield None
+        return
+    require_extra("distributed", "distributed")
+    from gpusvm.cluster.connection import client_for
+    from gpusvm.cluster.shard import Placement
+
+    with client_for(flags.scheduler, Placement.of(settings)) as client:
+        yield client
+
+
+def fit_exact(job: Job, client: Any) -> Fit:
+    if client is None:
+        return train(job.data, job.examples, job.settings)
+    from gpusvm.cluster.backend import ClusterBackend
+    from gpusvm.cluster.connection import sharded
+    from gpusvm.cluster.shard import Placement
+
+    with sharded(client, job.dataset.X, Placement.of(job.settings)) as data:
+        return train(data, job.examples, job.settings, backend=ClusterBackend())
+
+
+def stored_exact(model: Model, settings: Settings) -> Stored:
+    return Stored(
+        model, parameters={name: getattr(settings, name) for name in ("C", "nu", "epsilon", "tol", "precision")}
+    )
+
+
+def save_model(path: str, stored: Stored, dataset: Dataset, wanted_format: str | None) -> str:
+    """An exact model goes into LIBSVM's format unless that cannot hold it. Returns the format."""
+    model = datasets.with_origin(stored.model, dataset)
     obstacle = libsvm_obstacle(model)
-    if wanted != "gpusvm" and obstacle is None:
+    if obstacle is None and (wanted_format == "libsvm" or (wanted_format is None and not model.one_vs_rest)):
         write_libsvm_model(path, model)
         return "libsvm"
-    if wanted == "libsvm":  # the fit is done, and must not be lost
+    if wanted_format == "libsvm":  # the fit is done, and must not be lost
         warn(f"LIBSVM's format cannot hold this model, as {obstacle}: writing gpusvm's own")
-    parameters = {name: getattr(settings, name) for name in ("C", "nu", "epsilon", "tol", "precision")}
-    write_model(path, Stored(model, parameters=parameters))
+    write_model(path, replace(stored, model=model))
     return "gpusvm"
 
 
-def model_and_rows(flags: Namespace) -> tuple[Model, Dataset]:
-    dataset, model = datasets.rows_for(read_model(flags.model).model, request_of(flags))
+def model_and_rows(flags: Namespace) -> tuple[Stored, Dataset]:
+    Settings(n_jobs=flags.threads, max_device_memory=flags.max_device_memory)  # checks them
+    stored = read_model(flags.model)
+    dataset, model = datasets.rows_for(stored.model, request_of(flags))
     for text in dataset.notes:
         note(flags, text)
-    return replace(model, precision=flags.precision or model.precision), dataset
+    return replace(stored, model=replace(model, precision=flags.precision or model.precision)), dataset

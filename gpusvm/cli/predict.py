@@ -28,9 +28,11 @@ def run(flags: Namespace) -> None:
     from gpusvm.model import REGRESSORS
     from gpusvm.prediction import outputs
     from gpusvm.prediction.predictor import Predictor
+    from gpusvm.storage.atomic import require_output
 
-    job.require_output(flags.output, flags.data, flags.model)
-    model, dataset = job.model_and_rows(flags)
+    require_output(flags.output, flags.data, flags.model)
+    stored, dataset = job.model_and_rows(flags)
+    model = stored.model
     if flags.probability and not model.has_probabilities:
         raise ValueError(f"{flags.model} does not support probability estimates: train it with -b 1")
     if model.has_probabilities and not flags.probability:

@@ -8,21 +8,23 @@ import numpy as np
 
 from gpusvm.model import Model, class_pairs
 from gpusvm.runtime.arrays import Array
-from gpusvm.training.settings import Settings
+from gpusvm.training.settings import Examples, Settings
 
 Report = tuple[list[str], dict[str, Any]]
 
 
-def training_report(model: Model, settings: Settings, n_rows: int, class_sizes: Array | None) -> Report:
+def training_lines(model: Model, settings: Settings, examples: Examples) -> list[str]:
     assert model.certificate is not None
     certificate, by_output = model.certificate, model.coefficients_by_output()
     n_support, mass = np.diff(by_output.indptr), abs(by_output).sum(axis=1)
-    sizes = np.array([n_rows]) if class_sizes is None else class_sizes.take(class_pairs(len(class_sizes))).sum(axis=0)
+    sizes = np.array([examples.weights.sum()])
+    if examples.labels is not None:
+        sizes = np.bincount(examples.y, examples.weights).take(class_pairs(len(examples.labels))).sum(axis=0)
     lines = []
     for p in range(len(model.intercepts)):
         lines.append(f"optimization finished, #iter = {certificate.n_iter[p]}")
         if model.form in ("c_svc", "epsilon_svr"):
-            lines.append(f"nu = {mass[p] / (settings.C * sizes[p]):f}")
+            lines.append(f"nu = {mass[p] / (settings.C * sizes[p] or 1):f}")
         elif model.form != "one_class":
             margin = certificate.margin[p]
             lines.append(
@@ -32,7 +34,15 @@ def training_report(model: Model, settings: Settings, n_rows: int, class_sizes: 
         lines += [f"nSV = {n_support[p]}, nBSV = {certificate.n_bounded[p]}", certificate_line(model, p)]
     if model.labels is not None:
         lines.append(f"Total nSV = {model.coef.shape[1]}")
-    return lines, model_figures(model)
+    return lines
+
+
+def approximate_lines(model: Model, solver: str) -> list[str]:
+    lines = [f"solver = {solver}" + f", landmarks = {len(model.support)}" * (model.kernel.name != "linear")]
+    if model.certificate is not None:
+        for p, (steps, objective) in enumerate(zip(model.certificate.n_iter, model.certificate.objective, strict=True)):
+            lines += [f"optimization finished, #iter = {steps}", f"obj = {objective:f}", certificate_line(model, p)]
+    return lines
 
 
 def certificate_line(model: Model, p: int) -> str:

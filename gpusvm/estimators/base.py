@@ -6,8 +6,8 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,14 +20,14 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d, validate_data
 
 from gpusvm import inputs
-from gpusvm.backends.matrix import Matrix
+from gpusvm.backends.matrix import HostMatrix, Matrix
 from gpusvm.model import Model
 from gpusvm.prediction.predictor import Predictor
 from gpusvm.runtime.arrays import Array, Rows
 from gpusvm.solver.monitor import Listener
 from gpusvm.training.settings import Examples, Settings
 
-_SETTINGS = frozenset(field.name for field in fields(Settings))
+Kind = TypeVar("Kind", bound=Settings)
 
 
 class _PredictorSlot:
@@ -36,6 +36,7 @@ class _PredictorSlot:
     def __init__(self, unpickled: bool = False) -> None:
         self.unpickled = unpickled
         self.predictor: Predictor | None = None
+        self.known: tuple[Any, Array] | None = None  # rows and their decision values, which a search has at hand
         self.key: tuple[Any, ...] = ()
 
     def __reduce__(self) -> tuple[type, tuple[bool]]:
@@ -83,9 +84,9 @@ class ModelEstimator(BaseEstimator):
             self.__dict__ = before
             raise
 
-    def _settings(self, **overrides: Any) -> Settings:
-        own = {name: value for name, value in vars(self).items() if name in _SETTINGS}
-        return Settings(**(own | overrides))
+    def _settings(self, kind: type[Kind], **overrides: Any) -> Kind:
+        own = {name: value for name, value in vars(self).items() if name in kind.__dataclass_fields__}
+        return kind(**(own | overrides))
 
     def _seed(self) -> int:
         return int(check_random_state(self.random_state).randint(2**31 - 1))
@@ -110,7 +111,22 @@ class ModelEstimator(BaseEstimator):
             )
         return inputs.float_rows(X)
 
+    def _training_matrix(self, X: Any, reset: bool = True) -> Matrix:
+        rows = self._checked_rows(X, reset)
+        return rows if isinstance(rows, Matrix) else HostMatrix(rows)
+
     def _examples(self, y: Any, sample_weight: Any, n_rows: int) -> Examples:
+        examples = self._unweighted_examples(y, sample_weight, n_rows)
+        return self._with_class_weights(examples, examples.y)
+
+    def _with_class_weights(self, examples: Examples, codes: Array) -> Examples:
+        """Balanced weights count the classes in `codes`."""
+        if examples.labels is None:
+            return examples
+        return replace(examples, weights=examples.weights * self._weigh_classes(examples.labels, codes)[examples.y])
+
+    def _unweighted_examples(self, y: Any, sample_weight: Any, n_rows: int) -> Examples:
+        """With the sample weights, but not yet the class weights."""
         weights, names = (
             inputs.sample_weights(sample_weight, n_rows),
             getattr(self, "feature_names_in_", None),
@@ -121,7 +137,7 @@ class ModelEstimator(BaseEstimator):
             inputs.require_finite(targets, "y")
             return Examples(targets, weights, None, feature_name)
         labels, codes = self._encoded_labels(self._checked_targets(y, n_rows))
-        return Examples(codes, weights * self._weigh_classes(labels, codes)[codes], labels, feature_name)
+        return Examples(codes, weights, labels, feature_name)
 
     def _checked_targets(self, y: Any, n_rows: int) -> Array:
         if y is None:
@@ -149,8 +165,11 @@ class ModelEstimator(BaseEstimator):
         inputs.require_class_count(len(labels))
         return labels, codes
 
-    def _weigh_classes(self, labels: Array, codes: Array) -> Array:
+    def _weigh_classes(self, labels: Array, codes: Array, row_weights: Array | None = None) -> Array:
         wanted = getattr(self, "class_weight", None)
+        if isinstance(wanted, str) and wanted == "balanced" and row_weights is not None:
+            totals = np.bincount(codes, row_weights, len(labels))
+            wanted = dict(zip(labels, totals.mean() / np.where(totals > 0, totals, np.inf), strict=True))
         weights = (
             np.ones(len(labels)) if wanted is None else compute_class_weight(wanted, classes=labels, y=labels[codes])
         )
@@ -172,6 +191,11 @@ class ModelEstimator(BaseEstimator):
         self._publish(model)
         if warning is not None:
             warnings.warn(warning, ConvergenceWarning, stacklevel=3)
+
+    def _restore(self, model: Model, open_width: bool) -> None:
+        """Adopt a model that was not fitted here."""
+        self.n_features_in_ = model.n_features
+        self._adopt(model)
 
     def _publish(self, model: Model) -> None:
         """Set the class's own fitted attributes."""
@@ -197,6 +221,18 @@ class ModelEstimator(BaseEstimator):
 
     def _map_on_host(self, X: Any, finish: Callable[[Array], Array]) -> Array:
         return self._predictor(self._model).map(self._checked_rows(X, reset=False), finish, self.n_jobs)
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class KernelEstimator(ModelEstimator):
+    kernel: str | Callable[[Any, Any], Any] = "rbf"
+    degree: int = 3
+    gamma: float | str = "scale"
+    coef0: float = 0.0
+    cache_size: float | None = None
+    precision: str = "auto"
+    device: str | int | None = "auto"
+    max_device_memory: float | None = None
 
 
 class Classifier(ClassifierMixin):

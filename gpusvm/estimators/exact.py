@@ -12,8 +12,8 @@ from sklearn.utils import _safe_indexing
 
 from gpusvm import inputs
 from gpusvm.backends.interface import Backend
-from gpusvm.backends.matrix import HostMatrix, Matrix, dense
-from gpusvm.estimators.base import ModelEstimator
+from gpusvm.backends.matrix import Matrix, dense
+from gpusvm.estimators.base import KernelEstimator
 from gpusvm.model import Model
 from gpusvm.runtime.arrays import Array
 from gpusvm.runtime.threads import team_of
@@ -24,18 +24,6 @@ from gpusvm.training.settings import SWITCH, Examples, Settings, require
 from gpusvm.training.train import train
 
 _CALLABLE_TILE_ENTRIES = 1 << 23
-
-
-@dataclass(kw_only=True, repr=False, eq=False)
-class KernelEstimator(ModelEstimator):
-    kernel: str | Callable[[Any, Any], Any] = "rbf"
-    degree: int = 3
-    gamma: float | str = "scale"
-    coef0: float = 0.0
-    cache_size: float | None = None
-    precision: str = "auto"
-    device: str | int | None = "auto"
-    max_device_memory: float | None = None
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -82,10 +70,10 @@ class ExactEstimator(KernelEstimator):
         probability = self._wants_probabilities
         kernel = "precomputed" if callable(self.kernel) else self.kernel
         return self._settings(
-            form=self._form, kernel=kernel, probability=probability, seed=self._seed() if probability else 0
+            Settings, form=self._form, kernel=kernel, probability=probability, seed=self._seed() if probability else 0
         )
 
-    def _training_matrix(self, X: Any) -> Matrix:
+    def _training_matrix(self, X: Any, reset: bool = True) -> Matrix:
         if callable(self.kernel):
             if len(getattr(X, "shape", ())) == 2:
                 self.n_features_in_ = X.shape[1]
@@ -93,8 +81,7 @@ class ExactEstimator(KernelEstimator):
             return inputs.as_matrix(self._called_kernel(X, X), precomputed=True)
         if self.kernel == "precomputed":
             return inputs.as_matrix(self._checked_rows(inputs.on_host(X), reset=True), precomputed=True)
-        rows = self._checked_rows(X, reset=True)
-        return rows if isinstance(rows, Matrix) else HostMatrix(rows)
+        return super()._training_matrix(X, reset)
 
     def _called_kernel(self, A: Any, B: Any) -> Array:
         assert callable(self.kernel)
@@ -115,8 +102,7 @@ class ExactEstimator(KernelEstimator):
         order = None if model.labels is None else np.argsort(model.labels, kind="stable")
         self._precedence = None if order is None or (np.diff(order) > 0).all() else np.argsort(order)
         self._fitted_C, self._open_width = getattr(self, "C", 1.0), open_width
-        self.n_features_in_ = model.n_features
-        self._adopt(model if order is None else model.with_classes_in(order))
+        super()._restore(model if order is None else model.with_classes_in(order), open_width)
 
     def _publish(self, model: Model) -> None:
         sign = -1 if model.labels is not None and len(model.labels) == 2 else 1  # positive for the second class
@@ -146,6 +132,8 @@ class ExactEstimator(KernelEstimator):
 
     def _map_on_host(self, X: Any, finish: Callable[[Array], Array]) -> Array:
         model = self._model
+        if self._slot.known is not None and X is self._slot.known[0]:
+            return finish(self._slot.known[1])
         if callable(self.kernel):
             return self._map_through_callable(_indexable(X), finish)
         if self._open_width and np.ndim(X) == 2 and np.shape(X)[1] > model.n_features:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import os
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
+from sklearn.pipeline import Pipeline, make_pipeline
 
 import gpusvm
 from gpusvm.estimators.base import ModelEstimator
+from gpusvm.estimators.preprocessing import StoredPreprocessing
 from gpusvm.io.libsvm_model import write_libsvm_model
 from gpusvm.io.model_file import ESTIMATOR_OF_FORM, Stored, read_model, write_model
 from gpusvm.model import Model
@@ -25,9 +27,12 @@ def save(estimator: Any, path: PathLike, format: str = "gpusvm") -> None:
     """Write a fitted estimator atomically, in gpusvm's own format or, with format="libsvm", in LIBSVM's."""
     if format not in ("gpusvm", "libsvm"):
         raise ValueError(f"format must be 'gpusvm' or 'libsvm', not {format!r}")
+    recipe = None
+    if isinstance(estimator, Pipeline) and len(estimator) == 2 and isinstance(estimator[0], StoredPreprocessing):
+        recipe, estimator = estimator[0].recipe, estimator[1]
     if not isinstance(estimator, ModelEstimator):
         raise TypeError(f"gpusvm.save takes a gpusvm estimator, not {type(estimator).__name__}; pickle others")
-    model = estimator._fitted_model()
+    model = replace(estimator._fitted_model(), preprocessing=recipe)
     if callable(getattr(estimator, "kernel", None)):
         raise ValueError("a callable kernel is code, which a model file never holds: pickle the estimator")
     if getattr(estimator, "_precedence", None) is not None:
@@ -52,13 +57,16 @@ def _plain(value: Any) -> Any:
 
 
 def load(path: PathLike) -> Any:
-    """The estimator of a model file in gpusvm's or LIBSVM's format. No code in the file is ever run."""
+    """The estimator of a model file in gpusvm's or LIBSVM's format. No code in the file is ever run.
+
+    A model that the command line trained on a table, or with --scale, comes as a pipeline that prepares its input.
+    """
     stored = read_model(path)
     with refusing_damage(path, "gpusvm model"):
-        return estimator_of(stored, os.fspath(path))
+        return _estimator_of(stored, os.fspath(path))
 
 
-def estimator_of(stored: Stored, source: str) -> Any:
+def _estimator_of(stored: Stored, source: str) -> Any:
     model = stored.model
     kind = getattr(gpusvm, stored.estimator or ESTIMATOR_OF_FORM[model.form])
     if not (isinstance(kind, type) and issubclass(kind, ModelEstimator)):
@@ -71,8 +79,10 @@ def estimator_of(stored: Stored, source: str) -> Any:
     for name, convert in zip(_FITTED_ARRAYS, (np.array, lambda names: np.array(names, object), tuple), strict=True):
         if name in stored.fitted:
             setattr(estimator, name, convert(stored.fitted[name]))  # type: ignore[operator]
-    estimator._restore(model, stored.open_width)
-    return estimator
+    estimator._restore(replace(model, preprocessing=None), stored.open_width)
+    return (
+        estimator if model.preprocessing is None else make_pipeline(StoredPreprocessing(model.preprocessing), estimator)
+    )
 
 
 def _implied_parameters(model: Model) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Changes to the columns of CSR rows, in memory that follows the non-zeros and not the width."""
+"""Operations on rows that may be sparse, in memory that follows the non-zeros and not the width."""
 
 from __future__ import annotations
 
@@ -21,3 +21,12 @@ def with_width(rows: Rows, width: int, shift: int = 0) -> Rows:
     return sp.csr_matrix(
         (rows.data, rows.indices + shift if shift else rows.indices, rows.indptr), (rows.shape[0], width)
     )
+
+
+def stacked(parts: list[Rows]) -> Rows:
+    """One below the other: sparse if any is."""
+    if len(parts) == 1:
+        return parts[0]
+    if any(sp.issparse(part) for part in parts):
+        return sp.vstack([sp.csr_matrix(part) for part in parts], format="csr")
+    return np.concatenate(parts)

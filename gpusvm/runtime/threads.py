@@ -53,19 +53,26 @@ class Team:
             with self._lock:
                 self._idle += sum(helper.cancelled() for helper in helpers)
 
-    def for_each(self, work: Callable[[Item], None], items: Iterable[Item], most: int | None = None) -> None:
+    def for_each(self, work: Callable[[Item], object], items: Iterable[Item], most: int | None = None) -> None:
         queue = list(items)[::-1]
 
-        def drain() -> None:
-            while True:
-                self.check()
-                try:
-                    item = queue.pop()
-                except IndexError:
-                    return
-                work(item)
+        most = min(len(queue), most or self.size)
 
-        self.share(drain, min(len(queue), most or self.size))
+        def drain() -> None:
+            outer = side_by_side()
+            _local.side_by_side = max(outer, most)
+            try:
+                while (item := next_item()) is not None:
+                    work(item)
+            finally:
+                _local.side_by_side = outer
+
+        def next_item() -> Item | None:
+            self.check()
+            with self._lock:
+                return queue.pop() if queue else None
+
+        self.share(drain, most)
 
     def _recruit(self, work: Callable[[], None], wanted: int) -> list[Future[None]]:
         with self._lock:
@@ -97,6 +104,11 @@ _ALONE = Team(1)
 
 def current_team() -> Team:
     return getattr(_local, "team", _ALONE)
+
+
+def side_by_side() -> int:
+    """How many items like the one that this thread works on may be under way, and so share a budget."""
+    return getattr(_local, "side_by_side", 1)
 
 
 @contextmanager

@@ -41,6 +41,11 @@ class Monitor:
         self._done = self._total = 0
         self._lock = threading.Lock()
 
+    def seconds_left(self) -> float | None:
+        if self.stop is not None:
+            return 0.0
+        return None if self._max_time is None else self._max_time - (time.monotonic() - self._started)
+
     def expect(self, problems: int) -> None:
         with self._lock:
             self._total += problems

@@ -37,7 +37,7 @@ class RoundLoop:
         self._guard = StallGuard(len(self._x.v))
         self._stop: Outcome | None = None
         self._tolerance = options.tol
-        self._unshrunk = False
+        self._unshrunk = not gram.tuning(width).unshrinks_early
 
     def run(self) -> Outcome:
         """Leaves β and v current for all variables, whatever the outcome."""
@@ -70,8 +70,13 @@ class RoundLoop:
             self._run_rounds(active)
             active.unshrink()
 
+    def _capacity(self) -> int:
+        x = self._x
+        n_free = int(np.count_nonzero((x.lower < x.beta) & (x.beta < x.upper)))
+        return self._gram.tuning(self._width).working_set_for(len(x.v), n_free)
+
     def _may_shrink(self) -> bool:
-        return self._options.shrinking and self._gradient.shrinking_pays
+        return self._options.shrinking and self._gradient.shrinking_pays_from <= 1
 
     def _raise_tolerance_to_rounding(self) -> None:
         noise = estimated_error(np.array([0, len(self._x.v)]), self._x, self._magnitudes, self._width)[0]
@@ -80,9 +85,7 @@ class RoundLoop:
     def _run_rounds(self, active: ActiveSet) -> None:
         """Until the active variables are optimal, or near enough for the one early look at the others."""
         groups = self._problems.groups
-        working = WorkingSet(
-            self._gram.tuning(self._width).working_set_for(len(self._x.v)), len(active.indices), groups
-        )
+        working = WorkingSet(self._capacity(), len(active.indices), groups)
         rounds, next_review = 0, _ROUNDS_BETWEEN_REVIEWS
         while self._stop is None:
             found = self._gradient.violators(working.slices, groups, working.members)
@@ -97,8 +100,8 @@ class RoundLoop:
                 next_review = rounds + max(_ROUNDS_BETWEEN_REVIEWS, rounds // 8)
                 self._raise_tolerance_to_rounding()
                 stays = active.shrink(highest, lowest) if self._may_shrink() and not working.is_whole else None
-                if stays is not None:
-                    working.follow(stays)
+                if stays is not None or self._capacity() > working.capacity:
+                    working.follow(np.ones(len(active.indices), bool) if stays is None else stays, self._capacity())
                     continue
             self._step(active, working, found, violation)
             rounds += 1

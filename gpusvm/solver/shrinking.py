@@ -19,8 +19,6 @@ from gpusvm.backends.interface import Gradient, Gram
 from gpusvm.runtime.arrays import Array, Width
 from gpusvm.solver.problems import Variables, flags_of, nonzero_by_row
 
-_WORTHWHILE_SHARE = 0.1
-
 
 class _Cohort(NamedTuple):
     members: Array
@@ -64,7 +62,7 @@ class ActiveSet:
         beta, lower, upper, group = x.beta[indices], x.lower[indices], x.upper[indices], x.group[indices]
         rises, falls = beta < upper, beta > lower
         stays = rises & (falls | (v >= lowest.take(group))) | falls & (v <= highest.take(group))
-        if np.count_nonzero(stays) > (1 - _WORTHWHILE_SHARE) * len(stays):
+        if np.count_nonzero(stays) > (1 - self._gradient.shrinking_pays_from) * len(stays):
             return None
         self.indices = indices[stays]
         self._cohorts.append(_Cohort(indices[~stays], g_bar[~stays], self.indices, self._parked[self.indices]))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 
 from gpusvm.backends.interface import Gram
@@ -24,8 +26,17 @@ _CHEAPER_IN_FLOAT64 = 4 * PROBED  # up to this size, measuring the error costs m
 _FLOAT64_HEADROOM = 1e3  # with an estimate this far below tol, float64 needs no measurement
 
 
+class Delegating(ABC):
+    """A `Gram` that may have whole problems solved elsewhere, by this same function."""
+
+    @abstractmethod
+    def delegate(self, problems: Problems, options: Options, monitor: Monitor) -> Certificates | None: ...
+
+
 def solve(gram: Gram, problems: Problems, options: Options, monitor: Monitor) -> Certificates:
     """Optimise β in place. The certificates rest on a gradient that was checked against float64."""
+    if isinstance(gram, Delegating) and (found := gram.delegate(problems, options, monitor)) is not None:
+        return found
     everything = np.arange(len(problems))
     width = _first_width(gram, problems, options)
     _optimise(gram, problems, everything, width, options, monitor)

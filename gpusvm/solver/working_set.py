@@ -15,14 +15,14 @@ class WorkingSet:
     """Positions in the active set. A member keeps its place, so that its part of the block can be kept."""
 
     def __init__(self, capacity: int, n_active: int, groups: int) -> None:
-        self._capacity, self._groups = capacity, groups
+        self.capacity, self._groups = capacity, groups
         self._start(n_active, np.zeros(0, np.int64))
 
     def _start(self, n_active: int, members: Array) -> None:
-        self.is_whole = n_active <= self._capacity
+        self.is_whole = n_active <= self.capacity
         members = np.arange(n_active) if self.is_whole else members
-        self._members, self._ages = np.zeros((2, self._capacity), np.int64)
-        self._kept = np.zeros(self._capacity, bool)
+        self._members, self._ages = np.zeros((2, self.capacity), np.int64)
+        self._kept = np.zeros(self.capacity, bool)
         self._size = len(members)
         self._members[: self._size], self._kept[: self._size] = members, True
         self._place_of = np.full(n_active, -1, np.int32)
@@ -35,14 +35,14 @@ class WorkingSet:
     @property
     def slices(self) -> int:
         """As many as leave room for each slice's pair in each group."""
-        room = 64 if self.is_whole else self._capacity - np.count_nonzero(self._kept)
+        room = 64 if self.is_whole else self.capacity - np.count_nonzero(self._kept)
         return int(room) // (2 * self._groups)
 
     def renew(self, found: Violators) -> Array:
         """Admit the violators, and return v for all members."""
         if self.is_whole:
             return found.watched
-        v = np.empty(self._capacity)
+        v = np.empty(self.capacity)
         v[: self._size] = found.watched
         state = self._members, self._ages, self._kept, self._place_of
         self._size = _admit(found.positions, found.values, self._size, *state, v)
@@ -52,16 +52,17 @@ class WorkingSet:
         """Mark the free members to stay; if there are too many, the longest-serving make way."""
         if self.is_whole:
             return
-        free, most = np.flatnonzero(is_free), int(_KEPT_SHARE * self._capacity)
+        free, most = np.flatnonzero(is_free), int(_KEPT_SHARE * self.capacity)
         if len(free) > most:
             free = free[self._ages[free].argsort(kind="stable")[:most]]
         self._kept[:] = False
         self._kept[free] = True
         self._ages += 1
 
-    def follow(self, stays: Array) -> None:
-        """Renumber after a shrink. Kept members are free, so they all stayed."""
+    def follow(self, stays: Array, capacity: int) -> None:
+        """Renumber after a shrink, or grow. Kept members are free, so they all stayed."""
         kept = self.members[self._kept[: self._size] & (not self.is_whole)]
+        self.capacity = max(self.capacity, capacity)
         self._start(int(np.count_nonzero(stays)), (stays.cumsum() - 1)[kept])
 
 

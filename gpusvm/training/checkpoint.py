@@ -15,7 +15,7 @@ from gpusvm.kernel_function import KernelFunction
 from gpusvm.runtime.arrays import Array
 from gpusvm.solver.monitor import Progress
 from gpusvm.storage.archive import read_archive, refusing_damage, write_archive
-from gpusvm.storage.atomic import PathLike, remove_partials, require_writable
+from gpusvm.storage.atomic import PathLike, remove_partials, require_output
 from gpusvm.training.dual import Start
 from gpusvm.training.layout import table_shape
 from gpusvm.training.settings import Examples, Settings
@@ -31,12 +31,12 @@ class Checkpoint:
     def __init__(
         self, path: PathLike, data: Matrix, kernel: KernelFunction, examples: Examples, settings: Settings
     ) -> None:
-        require_writable(path)
+        require_output(path)
         remove_partials(path)
         self._path, self._shape = path, table_shape(settings.form, examples)
         # Only what defines the optimum: a fit may go on with another tolerance, limit or device.
         self._identity = {
-            "data": data.digest(),
+            "data": f"{data.shape} {data.checksum():016x}",
             "labels": hashlib.sha256(examples.y.astype("<f8").tobytes()).hexdigest(),
             "weights": hashlib.sha256(examples.weights.astype("<f8").tobytes()).hexdigest(),
             "form": settings.form,

@@ -103,22 +103,24 @@ def _likely_cause(data: Matrix, examples: Examples, settings: Settings) -> str:
     return f"tol={settings.tol:g} is very small for this problem: raise it"
 
 
-def convergence_warning(data: Matrix, dual: Dual, settings: Settings) -> str | None:
-    failed = np.flatnonzero(dual.outcomes)
+def convergence_warning(
+    data: Matrix, examples: Examples, settings: Settings, outcomes: Array, violations: Array
+) -> str | None:
+    failed = np.flatnonzero(outcomes)
     if not len(failed):
         return None
-    worst = failed[dual.certificate.kkt_violation[failed].argmax()]
-    outcome = Outcome(dual.outcomes[worst])
+    worst = failed[violations[failed].argmax()]
+    outcome = Outcome(outcomes[worst])
     what = {
         Outcome.ROUNDING: "rounding errors exceed the tolerance",
         Outcome.STALLED: "it was making too little progress to finish",
-        Outcome.MAX_ITER: f"it reached max_iter={settings.max_iter}",
+        Outcome.MAX_ITER: "it reached max_iter" + f"={settings.max_iter}" * (settings.max_iter >= 0),
         Outcome.MAX_TIME: f"it reached max_time={settings.max_time}",
         Outcome.CALLBACK: "the callback stopped it",
     }[outcome]
-    share = f" in {len(failed)} of {len(dual.outcomes)} class pairs" if len(dual.outcomes) > 1 else ""
+    share = f" in {len(failed)} of {len(outcomes)} binary problems" if len(outcomes) > 1 else ""
     message = (
-        f"The solver terminated early{share}, at a KKT violation of {dual.certificate.kkt_violation[worst]:.3g} "
+        f"The solver terminated early{share}, at a KKT violation of {violations[worst]:.3g} "
         f"(tol={settings.tol:g}): {what}"
     )
-    return f"{message}; {_likely_cause(data, dual.examples, settings)}" if outcome <= Outcome.STALLED else message
+    return f"{message}; {_likely_cause(data, examples, settings)}" if outcome <= Outcome.STALLED else message

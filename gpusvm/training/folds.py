@@ -31,14 +31,17 @@ def without(examples: Examples, rows: Array) -> Examples:
     return replace(examples, weights=weights)
 
 
-def solve_fold(
-    gram: Gram, examples: Examples, settings: Settings, monitor: Monitor, members: Array, start: Start | None
-) -> Dual:
+def starts_are_sound(gram: Gram, settings: Settings) -> bool:
     """A start may have seen the held-out rows. It is used only where the optimum is reached and does not
     depend on the start, for otherwise those rows would leak into the fold's model.
     """
-    sound = not gram.kernel.may_be_indefinite and settings.max_iter < 0 and monitor.stop is None
-    if sound and start is not None:
+    return not gram.kernel.may_be_indefinite and settings.max_iter < 0
+
+
+def solve_fold(
+    gram: Gram, examples: Examples, settings: Settings, monitor: Monitor, members: Array, start: Start | None
+) -> Dual:
+    if start is not None and starts_are_sound(gram, settings) and monitor.stop is None:
         dual = solve_dual(gram, examples, settings, monitor, start, members)
         if dual.certificate.converged.all():
             return dual

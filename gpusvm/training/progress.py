@@ -17,11 +17,12 @@ _SECONDS_BETWEEN_LINES = 5.0
 class Display:
     """A share between 0 and 1, and a line of figures."""
 
-    def __init__(self) -> None:
+    def __init__(self, silent: bool = False) -> None:
+        self._silent = silent
         self._bar: Any = None
         self._due = _SECONDS_BETWEEN_LINES
         self._unshown = ""
-        if sys.stderr.isatty() or "ipykernel" in sys.modules:
+        if not silent and (sys.stderr.isatty() or "ipykernel" in sys.modules):
             from tqdm.auto import tqdm
 
             self._bar = tqdm(total=1000, bar_format="{percentage:3.0f}%|{bar}| {elapsed} {desc}", miniters=0)
@@ -39,7 +40,7 @@ class Display:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
-        elif self._unshown:
+        elif self._unshown and not self._silent:
             print(self._unshown, file=sys.stderr, flush=True)
             self._unshown = ""
 

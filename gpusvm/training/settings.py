@@ -38,7 +38,7 @@ def optional(rule: Rule) -> Rule:
 POSITIVE: Rule = "a positive number", lambda value: _number(value) and value > 0
 NOT_NEGATIVE: Rule = "a number that is not negative", lambda value: _number(value) and value >= 0
 COUNT: Rule = "a positive whole number", lambda value: isinstance(value, Integral) and int(value) > 0
-SWITCH: Rule = "True or False", lambda value: isinstance(value, Integral | np.bool_) and value in (0, 1)
+SWITCH: Rule = "True or False", lambda value: isinstance(value, Integral) and value in (0, 1)
 
 _RULES: dict[str, Rule] = {
     "kernel": one_of(KERNEL_NAMES),
@@ -101,6 +101,9 @@ class Settings:
     checkpoint: PathLike | None = None
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, np.generic):  # as from a grid of parameters
+                object.__setattr__(self, name, value.item())
         for name, rule in _RULES.items():
             require(name, getattr(self, name), rule)
 

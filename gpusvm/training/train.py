@@ -58,15 +58,22 @@ def train(
                 dual = solve_dual(gram, examples, settings, monitor, start)
             else:
                 dual = _solve_with_checkpoint(gram, examples, settings, monitor, start, checkpoint)
-            diagnosis.require_usable(gram, dual, settings)
-            model = model_of(gram, dual, settings)
-            warning = diagnosis.convergence_warning(data, dual, settings)
-            if settings.probability:
-                model = calibrated(model, gram, dual, settings, monitor)
-                if monitor.stop is not None:
-                    warning = warning or "The folds behind the probabilities were terminated early, so those are rough"
-    if checkpoint is not None and warning is None:
+            fit = finish_fit(gram, dual, settings, monitor)
+    if checkpoint is not None and fit.warning is None:
         checkpoint.remove()
+    return fit
+
+
+def finish_fit(gram: Gram, dual: Dual, settings: Settings, monitor: Monitor) -> Fit:
+    diagnosis.require_usable(gram, dual, settings)
+    model = _model_of(gram, dual, settings)
+    warning = diagnosis.convergence_warning(
+        gram.data, dual.examples, settings, dual.outcomes, dual.certificate.kkt_violation
+    )
+    if settings.probability:
+        model = calibrated(model, gram, dual, settings, monitor)
+        if monitor.stop is not None:
+            warning = warning or "The folds behind the probabilities were terminated early, so those are rough"
     return Fit(model, warning)
 
 
@@ -87,7 +94,7 @@ def _solve_with_checkpoint(
         checkpoint.save()
 
 
-def model_of(gram: Gram, dual: Dual, settings: Settings) -> Model:
+def _model_of(gram: Gram, dual: Dual, settings: Settings) -> Model:
     support, n_support, coef = dual.expansion()
     if diagnosis.is_indefinite(gram, support):
         dual.certificate.duality_gap[:] = np.nan

@@ -119,6 +119,7 @@ class CpuEngine(HostEngine):
             lone_block=384 if self.caches_rows else 512,
             batch_entries=1 << 20,
             side_by_side=True,
+            unshrinks_early=not self.caches_rows,
         )
 
     def pack_targets(self, data: Matrix, rows: Array, keep: bool = False) -> Packed:

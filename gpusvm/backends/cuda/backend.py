@@ -8,11 +8,11 @@ from gpusvm.backends.cuda.device import Device, available_bytes
 from gpusvm.backends.cuda.device_matrix import DeviceMatrix
 from gpusvm.backends.cuda.engine import CudaEngine
 from gpusvm.backends.cuda.operands import SourceRows
-from gpusvm.backends.cuda.recovery import RecoveringGram
 from gpusvm.backends.gram import LocalGram
 from gpusvm.backends.interface import Engine, Gram, LocalWorkspace
 from gpusvm.backends.matrix import HostMatrix, Matrix, on_host
 from gpusvm.backends.memory_plan import Sizes, plan_memory, too_little_memory
+from gpusvm.backends.recovery import RecoveringGram
 from gpusvm.kernel_function import KernelFunction
 from gpusvm.runtime.arrays import Array, Width
 

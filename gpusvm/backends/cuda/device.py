@@ -16,7 +16,7 @@ from gpusvm.runtime.arrays import Array, Width, round_up
 
 DeviceArray: TypeAlias = Any
 _BYTE = np.dtype(np.uint8)
-_STAGING_BYTES = 16 << 20
+_STAGING_BYTES, _SPLITTABLE_BYTES = 16 << 20, 32 << 20
 
 
 def available_bytes(number: int) -> int:
@@ -89,8 +89,11 @@ class Device:
             return self._pool.used_bytes()
 
     def empty(self, size: int, dtype: Any) -> DeviceArray:
+        needed = max(1, int(size)) * np.dtype(dtype).itemsize
         with self.current():
-            memory = self._pool.malloc(max(1, int(size)) * np.dtype(dtype).itemsize)
+            if self._pool.free_bytes() > max(_SPLITTABLE_BYTES, 2 * needed):
+                self._pool.free_all_blocks()  # the pool would split a large free block, and then never return it
+            memory = self._pool.malloc(needed)
             return cupy.ndarray((int(size),), dtype, memory)
 
     def require_spare(self, size: int) -> None:

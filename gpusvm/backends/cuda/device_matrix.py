@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from typing import Any
 
 import cupy
@@ -15,6 +14,7 @@ from gpusvm.backends.cuda.launch import blocks_for
 from gpusvm.backends.cuda.operands import GATHER_THREADS, ROWS_PER_BLOCK, Packer, SourceRows
 from gpusvm.backends.matrix import Matrix, RowFigures, sparse_figures
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, Rows, sizes_of
+from gpusvm.runtime.sparse import stacked
 
 _ENTRIES_PER_COPY = 1 << 21
 
@@ -82,14 +82,7 @@ class DeviceMatrix(Matrix):
                 parts.append(sp.csr_matrix((values, device.fetch(packed.indices).copy(), packed.host_starts), shape))
             else:
                 parts.append(values.reshape(shape))
-        return sp.vstack(parts, format="csr") if self.is_sparse else np.concatenate(parts)
-
-    def digest(self) -> str:
-        """Of the rows' figures, which any change of a value all but surely alters."""
-        figures = self.figures
-        return hashlib.sha256(
-            repr(self.shape).encode() + np.stack((figures.sums, figures.scatter, figures.spread)).tobytes()
-        ).hexdigest()
+        return stacked(parts)
 
     def first_not_finite(self) -> tuple[float, int, int] | None:
         """The first such value, its row and its column."""

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import importlib
+from typing import Any
 
 import cupy
 
 from gpusvm.backends.cuda.launch import raw_kernel
-from gpusvm.runtime.arrays import FLOAT64
+from gpusvm.runtime.arrays import FLOAT64, Array
 
 
 def obstacle() -> str | None:
     try:
-        count = cupy.cuda.runtime.getDeviceCount()
+        count = count_gpus()
     except cupy.cuda.runtime.CUDARuntimeError as error:
         return (
             f"CuPy finds no usable GPU ({error}): check `nvidia-smi`, and that the driver is new enough for this CuPy"
@@ -29,6 +30,15 @@ def obstacle() -> str | None:
             "install gpusvm's extra cuda12 or cuda13, which brings the toolkit"
         )
     return None
+
+
+def count_gpus() -> int:
+    return cupy.cuda.runtime.getDeviceCount()
+
+
+def device_copy(rows: Array, number: int) -> Any:
+    with cupy.cuda.Device(None if number < 0 else number):
+        return cupy.asarray(rows)
 
 
 def description(number: int) -> dict[str, str]:

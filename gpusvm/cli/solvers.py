@@ -1,0 +1,160 @@
+"""`--solver linear`, `low-rank` and `online`."""
+
+from __future__ import annotations
+
+import shutil
+import sys
+import tempfile
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import fields, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpusvm import inputs
+from gpusvm.approximate.batch import train_linear, train_low_rank
+from gpusvm.approximate.online import train_online
+from gpusvm.approximate.pegasos import Pegasos
+from gpusvm.approximate.problem import LinearSettings
+from gpusvm.backends.matrix import HostMatrix, Matrix
+from gpusvm.cli.console import note, warn
+from gpusvm.cli.job import Job, class_labels, job_of, weights_of
+from gpusvm.io.data_file import is_libsvm_text
+from gpusvm.io.datasets import Dataset
+from gpusvm.io.libsvm_data import TextRows, row_chunks
+from gpusvm.io.model_file import Stored
+from gpusvm.io.streams import opened, whole_lines
+from gpusvm.runtime.arrays import Array, Rows
+from gpusvm.runtime.sparse import with_width
+from gpusvm.training.settings import Examples, Settings
+from gpusvm.training.train import Fit
+
+
+def linear_settings(flags: Namespace, settings: Settings) -> LinearSettings:
+    solver = flags.solver
+    if settings.form != "c_svc" and (solver == "online" or settings.form != "epsilon_svr"):
+        raise ValueError(f"--solver {solver} takes -s 0" + " or -s 3" * (solver != "online"))
+    if settings.probability or settings.checkpoint or flags.scheduler or settings.kernel == "precomputed":
+        raise ValueError("-b 1, -t 4, --checkpoint and --scheduler need --solver exact")
+    if solver == "linear" and flags.kernel:
+        raise ValueError("--solver linear has no kernel function: drop -t, or use --solver low-rank")
+    if flags.passes < 1:
+        raise ValueError("--passes must be at least 1")
+    own = {
+        "kernel": "linear" if flags.kernel is None and solver != "low-rank" else settings.kernel,
+        "tol": flags.tolerance or 1e-4,
+        "squared": flags.loss == "squared",
+        "n_components": flags.components,
+    }
+    return LinearSettings(**{field.name: getattr(settings, field.name) for field in fields(Settings)} | own)
+
+
+def fit_in_memory(flags: Namespace, data: Matrix, examples: Examples, settings: LinearSettings) -> Fit:
+    """`examples.weights` hold the class weights, and 0 for rows that are held out."""
+    if flags.solver == "online":
+        alpha = 1 / (settings.C * np.count_nonzero(examples.weights))
+        return train_online(
+            Pegasos.begin(data, examples, settings), lambda: [(data, examples)], flags.passes, alpha, settings, True
+        )
+    class_weights = None if examples.labels is None else np.ones(len(examples.labels))
+    return (train_linear if flags.solver == "linear" else train_low_rank)(data, examples, class_weights, settings)
+
+
+def sorted_by_label(job: Job) -> Job:
+    """These solvers have no LIBSVM order of classes to keep."""
+    if job.examples.labels is None:
+        return job
+    labels, codes = np.unique(job.examples.labels[job.examples.y], return_inverse=True)
+    return job._replace(examples=replace(job.examples, y=codes, labels=labels))
+
+
+def fit_file(flags: Namespace, settings: LinearSettings) -> tuple[Fit, Dataset, Stored]:
+    """The fit, how its data was read, and what tells `gpusvm.load` which estimator it is."""
+    with ExitStack() as stack:
+        if flags.solver == "online" and flags.data == "-":  # it is read more than once
+            spool = stack.enter_context(tempfile.NamedTemporaryFile(prefix="standard-input-"))
+            shutil.copyfileobj(sys.stdin.buffer, spool)
+            spool.flush()
+            flags = Namespace(**vars(flags) | {"data": spool.name})
+        if flags.solver == "online" and _can_stream(flags):
+            fit, dataset, n = _Stream(flags).fit(settings)
+        else:
+            job = sorted_by_label(job_of(flags, settings))
+            assert isinstance(job.settings, LinearSettings)
+            fit, dataset, n = fit_in_memory(flags, job.data, job.examples, job.settings), job.dataset, job.data.shape[0]
+    kind = "SVR" if fit.model.labels is None else "SVC"
+    loss = "squared_" * settings.squared + ("hinge" if kind == "SVC" else "epsilon_insensitive")
+    parameters = {
+        "C": settings.C,
+        "epsilon": settings.epsilon,
+        "loss": loss,
+        "alpha": 1 / (settings.C * n),
+        "n_components": settings.n_components,
+    }
+    return (
+        fit,
+        dataset,
+        Stored(
+            fit.model, {"linear": "Linear", "low-rank": "LowRank", "online": "Online"}[flags.solver] + kind, parameters
+        ),
+    )
+
+
+def _can_stream(flags: Namespace) -> bool:
+    with opened(flags.data) as source:
+        streams = not flags.scale and (
+            flags.format == "libsvm" or (flags.format is None and is_libsvm_text(source.head))
+        )
+    if not streams:
+        note(flags, "only LIBSVM text without --scale is streamed; this file is read whole")
+    return streams
+
+
+class _Stream:
+    """A first pass finds the classes, the width and a uniform sample for the landmarks."""
+
+    def __init__(self, flags: Namespace) -> None:
+        self._flags = flags
+
+    def _chunks(self) -> Iterator[tuple[TextRows, Array]]:
+        with opened(self._flags.data) as source:
+            for rows in row_chunks(whole_lines(source), source.name):
+                yield rows, class_labels(Dataset(source.name, rows.features, rows.leading[:, 0], rows.lines))
+
+    def fit(self, settings: LinearSettings) -> tuple[Fit, Dataset, int]:
+        random, sample, keys = np.random.default_rng(settings.seed), sp.csr_matrix((0, 1)), np.zeros(0)
+        labels, first_index, n, fewest = np.zeros(0, np.int64), 1, 0, inputs.MAX_CLASSES
+        for rows, y in self._chunks():
+            labels, n, first_index = np.union1d(labels, y), n + len(y), 0 if rows.uses_index_zero else first_index
+            inputs.require_class_count(max(2, len(labels)))
+            fewest = min(fewest, len(np.unique(y))) if len(y) > 100 else fewest
+            width, keys = max(sample.shape[1], rows.features.shape[1]), np.append(keys, random.random(len(y)))
+            kept = keys.argsort()[: settings.n_components]
+            sample, keys = (
+                sp.vstack((with_width(sample, width), with_width(rows.features, width)), format="csr")[kept],
+                keys[kept],
+            )
+        inputs.require_class_count(len(labels))
+        if fewest == 1:
+            warn(
+                f"{self._flags.data} has long runs of one class, which online steps learn badly from: shuffle its lines"
+            )
+        width, by_class = max(1, sample.shape[1] - first_index), weights_of(labels, self._flags.weight)
+
+        def matrix_of(features: Rows) -> Matrix:
+            return HostMatrix(with_width(features, width, -first_index))
+
+        def chunks() -> Iterator[tuple[Matrix, Examples]]:
+            for rows, y in self._chunks():
+                yield (
+                    matrix_of(rows.features),
+                    Examples(labels.searchsorted(y), by_class[labels.searchsorted(y)], labels),
+                )
+
+        if settings.gamma == "auto":
+            settings = replace(settings, gamma=1 / max(1, width - 1 + first_index))
+        learner = Pegasos.begin(matrix_of(sample), Examples(keys, np.ones(len(keys)), labels), settings)
+        fit = train_online(learner, chunks, self._flags.passes, 1 / (settings.C * n), settings, shuffle=True)
+        return fit, Dataset(self._flags.data, sample, None, keys, first_index=first_index), n

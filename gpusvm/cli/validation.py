@@ -1,0 +1,125 @@
+"""Cross-validation as svm-train does it: every row is predicted once, by the fold that held it out."""
+
+from __future__ import annotations
+
+import itertools
+import threading
+import time
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpusvm.backends.matrix import HostMatrix
+from gpusvm.cli.console import warn
+from gpusvm.cli.job import Job
+from gpusvm.prediction import outputs
+from gpusvm.prediction.predictor import Predictor
+from gpusvm.runtime.arrays import Array
+from gpusvm.training.folds import random_folds
+from gpusvm.training.progress import Display
+from gpusvm.training.search import Fold, Search, Trial, only
+from gpusvm.training.settings import Settings
+from gpusvm.training.train import Fit
+
+Result = tuple[int, int, Array, str | None]  # candidate, fold, predictions, warning
+
+
+def require_folds(count: int) -> None:
+    if count < 2:
+        raise ValueError(f"n-fold cross validation: n must be at least 2, not {count}")
+
+
+class CrossValidation:
+    def __init__(self, job: Job, flags: Namespace, client: Any) -> None:
+        self._job, self._flags, self._client = job, flags, client
+        examples, rows = job.examples, np.arange(job.data.shape[0])
+        if len(rows) < 2:
+            raise ValueError(f"{job.dataset.name} has too few rows to cross-validate")
+        if flags.folds > len(rows):
+            warn(f"there are more folds than rows, so each of the {len(rows)} rows is left out in turn")
+        self._folds = [
+            Fold(np.delete(rows, test), test) for test in random_folds(examples, rows, flags.folds, flags.seed)
+        ]
+        self.truth = examples.y if examples.labels is None else examples.labels[examples.y]
+        if job.settings.form == "one_class" and job.dataset.y is not None and job.dataset.y.dtype.kind != "U":
+            self.truth = job.dataset.y
+
+    def run(self, candidates: Sequence[Settings], done: Callable[[int, Array], None]) -> None:
+        """`done` gets each candidate's predictions when its last fold ends."""
+        predicted: dict[int, Array] = {}
+        counts: Counter[int] = Counter()
+        lock, began, warned = threading.Lock(), time.monotonic(), set()
+
+        def finish(c: int, f: int, predictions: Array, warning: str | None) -> None:
+            with lock:
+                predicted.setdefault(c, np.empty_like(self.truth))[self._folds[f].test] = predictions
+                counts[c] += 1
+                if warning is not None and c not in warned:
+                    warned.add(c)
+                    warn(f"with C={candidates[c].C:g}, gamma={candidates[c].gamma:g}: {warning}")
+                total = len(candidates) * len(self._folds)
+                display.show(counts.total() / total, f"{counts.total():,} of {total:,} fits", time.monotonic() - began)
+                if counts[c] == len(self._folds):
+                    done(c, predicted.pop(c))
+
+        with closing(Display(self._flags.quiet)) as display:
+            work = _FoldPredictions(self._job, self._flags, candidates, self._folds)
+            if self._client is None:
+                work.run(range(len(candidates)), range(len(self._folds)), finish)
+                return
+            from gpusvm.cluster.spreading import spread_search
+
+            for part in spread_search(
+                self._client, work, [settings.gamma for settings in candidates], len(self._folds)
+            ):
+                for result in part:
+                    finish(*result)
+
+
+@dataclass
+class _FoldPredictions:
+    job: Job
+    flags: Namespace
+    candidates: Sequence[Settings]
+    folds: Sequence[Fold]
+
+    def run(
+        self, candidates: Sequence[int], folds: Sequence[int], finish: Callable[..., None] | None = None
+    ) -> list[Result]:
+        """Each result goes to `finish` as it comes, or else into the list."""
+        results: list[Result] = []
+
+        def deliver(c: int, f: int, fit: Fit, decisions: Array) -> None:
+            model = fit.model
+            if model.labels is not None and model.has_probabilities:
+                predictions = model.labels[outputs.probabilities(model, decisions).argmax(axis=1)]
+            else:
+                predictions = outputs.predictions(model, decisions)
+            (finish or (lambda *result: results.append(result)))(c, f, predictions, fit.warning)
+
+        def on_trial(trial: Trial) -> None:
+            f = folds[trial.fold]
+            if trial.fit is None or trial.decisions is None:
+                raise ValueError(f"fold {f + 1}: {trial.error}")
+            deliver(candidates[trial.candidate], f, trial.fit, trial.decisions(self.folds[f].test))
+
+        if getattr(self.flags, "solver", "exact") == "exact":
+            chosen = [self.candidates[c] for c in candidates], [self.folds[f] for f in folds]
+            Search(self.job.data, *chosen, lambda _, rows: only(self.job.examples, rows), on_trial).run()
+        else:
+            for c, f in itertools.product(candidates, folds):
+                deliver(c, f, *self._approximate(self.candidates[c], self.folds[f]))
+        return results
+
+    def _approximate(self, settings: Any, fold: Fold) -> tuple[Fit, Array]:
+        from gpusvm.cli.solvers import fit_in_memory
+
+        examples, data = self.job.examples, self.job.data
+        own = replace(examples, y=examples.y[fold.train], weights=examples.weights[fold.train])
+        fit = fit_in_memory(self.flags, HostMatrix(data.take(fold.train)), own, replace(settings, verbose=False))
+        return fit, Predictor(fit.model, settings.device).map(data.take(fold.test), np.asarray, settings.n_jobs)

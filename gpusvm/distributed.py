@@ -1,0 +1,80 @@
+"""One exact SVM across the workers of a Dask cluster (the extra `distributed`)."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+
+try:
+    import dask
+    import dask.array as da
+
+    from gpusvm.cluster.backend import ClusterBackend
+    from gpusvm.cluster.connection import client_for, sharded
+    from gpusvm.cluster.shard import Placement
+    from gpusvm.cluster.sources import column_names, computed, rows_of
+except ImportError as error:
+    raise ImportError(f"gpusvm.distributed needs Dask ({error}): install gpusvm with the extra [distributed]") from None
+
+from gpusvm.estimators.exact import ExactEstimator
+
+__all__ = ["fit", "predict"]
+
+_METHODS = ("predict", "decision_function", "predict_proba", "score_samples")
+
+
+def fit(estimator: Any, X: Any, y: Any = None, *, sample_weight: Any = None, client: Any = None) -> Any:
+    """Fit one of the five exact estimators on a cluster, and return it.
+
+    X is a Dask array or data frame, dense or sparse, or data in memory. `client` is a Dask client or a
+    scheduler's address; None starts a cluster on loopback for this fit, with one worker for each GPU.
+    """
+    if not isinstance(estimator, ExactEstimator):
+        raise TypeError(
+            f"gpusvm.distributed.fit takes SVC, NuSVC, SVR, NuSVR or OneClassSVM, not {type(estimator).__name__}"
+        )
+    placement = Placement.of(estimator._exact_settings())
+    with client_for(client, placement) as connected, sharded(connected, X, placement) as data:
+        estimator._fit(data, computed(connected, y), computed(connected, sample_weight), ClusterBackend())
+    if (names := column_names(X)) is not None:
+        estimator.feature_names_in_ = names
+    return estimator
+
+
+def predict(estimator: Any, X: Any, *, method: str = "predict") -> Any:
+    """A lazy Dask array of the fitted estimator's `method`, applied to each block of rows of X."""
+    if method not in _METHODS:
+        raise ValueError(f"method must be one of {', '.join(_METHODS)}, not {method!r}")
+    model, names = estimator._fitted_model(), getattr(estimator, "feature_names_in_", None)
+    if names is not None and column_names(X) is not None and list(X.columns) != list(names):
+        raise ValueError(f"X has the columns {list(X.columns)}, and the model was fitted on {list(names)}")
+    if X.shape[1] != model.n_features:
+        raise ValueError(f"X has {X.shape[1]} features, but the model is expecting {model.n_features}")
+    X = X if dask.is_dask_collection(X) else da.from_array(getattr(X, "values", X), asarray=False)
+    blocks, sizes = (
+        (X.rechunk({1: -1}).to_delayed().ravel(), X.chunks[0])
+        if hasattr(X, "chunks")
+        else (X.to_delayed(), [np.nan] * X.npartitions)
+    )
+    example, shared = (
+        _apply(estimator, method, np.zeros((0, model.n_features))),
+        dask.delayed(estimator, traverse=False),
+    )
+    parts = [dask.delayed(_apply)(shared, method, block) for block in blocks]
+    return da.concatenate(
+        [
+            da.from_delayed(part, (size, *example.shape[1:]), example.dtype)
+            for part, size in zip(parts, sizes, strict=True)
+        ]
+    )
+
+
+def _apply(estimator: Any, method: str, block: Any) -> Any:
+    """The columns' names were checked once, on the client."""
+    unnamed, rows = copy.copy(estimator), rows_of(block)
+    vars(unnamed).pop("feature_names_in_", None)
+    return (
+        getattr(unnamed, method)(rows) if rows.shape[0] else getattr(unnamed, method)(np.zeros((1, rows.shape[1])))[:0]
+    )

@@ -1,0 +1,77 @@
+"""OnlineSVC."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from gpusvm import inputs
+from gpusvm.approximate.online import train_online
+from gpusvm.approximate.pegasos import Pegasos
+from gpusvm.backends.matrix import Matrix
+from gpusvm.estimators.approximate import ApproximateEstimator, OneVsRest
+from gpusvm.estimators.base import KernelEstimator
+from gpusvm.model import Model
+from gpusvm.training.settings import COUNT, POSITIVE, SWITCH, Examples, require
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class OnlineSVC(OneVsRest, ApproximateEstimator, KernelEstimator):
+    """An SVM that learns from a stream by averaged Pegasos steps, in constant memory.
+
+    It minimises alpha/2·‖w‖² plus the mean hinge loss, so alpha = 1/(C·rows). With a kernel function other
+    than "linear" it learns on the Nyström map of `n_components` landmarks, drawn from the first rows it sees.
+    """
+
+    kernel: str | Callable[[Any, Any], Any] = "linear"
+    alpha: float = 1e-4
+    n_components: int = 1000
+    max_iter: int = 5
+    shuffle: bool = True
+    class_weight: dict[Any, float] | str | None = None
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Start afresh, and make `max_iter` passes."""
+        require("max_iter", self.max_iter, COUNT)
+        with self._all_or_nothing():
+            data = self._training_matrix(X)
+            self._learn(None, data, self._examples(y, sample_weight, data.shape[0]), self.max_iter)
+        return self
+
+    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+        """One pass over these rows. The first call must name all `classes` that the stream will hold."""
+        model = self._model if self.__sklearn_is_fitted__() else None
+        if model is None and classes is None:
+            raise ValueError("classes must be passed on the first call to partial_fit")
+        labels = self.classes_ if classes is None else self._encoded_labels(np.ravel(classes))[0]
+        if model is not None and not np.array_equal(labels, self.classes_):
+            raise ValueError(f"classes={classes!r} is not the same as on the first call: {self.classes_!r}")
+        if isinstance(self.class_weight, str):
+            raise ValueError("partial_fit cannot balance classes that are yet to come: give class_weight as a dict")
+        with self._all_or_nothing():
+            data = self._training_matrix(X, reset=model is None)
+            targets = self._checked_targets(y, data.shape[0])
+            if not (known := np.isin(targets, labels)).all():
+                raise ValueError(
+                    f"the label {targets[known.argmin()]!r} at row {known.argmin()} is not among the classes"
+                )
+            codes, weights = labels.searchsorted(targets), inputs.sample_weights(sample_weight, len(targets))
+            by_class = self._weigh_classes(labels, np.arange(len(labels)))
+            self._learn(model, data, Examples(codes, weights * by_class[codes], labels), 1)
+        return self
+
+    def _learn(self, model: Model | None, data: Matrix, examples: Examples, passes: int) -> None:
+        require("alpha", self.alpha, POSITIVE)
+        require("shuffle", self.shuffle, SWITCH)
+        settings = self._linear_settings()
+        learner = Pegasos.begin(data, examples, settings) if model is None else Pegasos.resume(model)
+        fit = train_online(learner, lambda: [(data, examples)], passes, float(self.alpha), settings, self.shuffle)
+        self._adopt(*fit)
+
+    def _publish(self, model: Model) -> None:
+        super()._publish(model)
+        learner = Pegasos.resume(model)
+        self.t_, self.n_iter_ = learner.steps, learner.passes

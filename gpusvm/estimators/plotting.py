@@ -1,0 +1,39 @@
+"""`gpusvm.plot_decision`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpusvm import inputs
+from gpusvm.estimators.base import ModelEstimator
+from gpusvm.plots.decision import draw_decision
+
+
+def plot_decision(
+    estimator: Any, X: Any, y: Any = None, *, features: Sequence[int | str] | None = None, ax: Any = None
+) -> Any:
+    """Draw a fitted estimator over X, and return the matplotlib axes.
+
+    A classifier shows its regions, margins and support vectors; a regressor its fit and tube. `features`
+    picks one or two columns, by position or name; without it, wider data is cut along its principal plane.
+    """
+    if not isinstance(estimator, ModelEstimator):
+        raise TypeError("plot_decision takes a gpusvm estimator; of a pipeline, pass the last step and its own input")
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError:
+        raise ImportError("plot_decision needs matplotlib: install gpusvm with the extra [plot]") from None
+    model, names = estimator._fitted_model(), list(getattr(estimator, "feature_names_in_", ()))
+    rows, predictor = estimator._checked_rows(inputs.on_host(X), reset=False), estimator._predictor(model)
+    if unknown := [feature for feature in features or () if isinstance(feature, str) and feature not in names]:
+        raise ValueError(f"the estimator has no feature {unknown[0]!r}")
+    columns = None if features is None else [names.index(f) if isinstance(f, str) else f for f in features]
+    ax = ax or plt.figure(layout="constrained").add_subplot()
+    draw_decision(
+        ax, model, lambda tile: predictor.map(tile, np.asarray, estimator.n_jobs), rows, inputs.on_host(y), columns,
+        lambda k: names[k] if names else f"feature {k}", getattr(estimator, "epsilon", None),
+    )  # fmt: skip
+    return ax

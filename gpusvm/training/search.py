@@ -1,0 +1,134 @@
+"""Many candidates on many folds, ordered so that they share the data, the kernel rows and their solutions."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from gpusvm.backends.interface import Backend, Gram
+from gpusvm.backends.matrix import Matrix
+from gpusvm.kernel_function import KernelFunction
+from gpusvm.runtime.arrays import FLOAT32, Array
+from gpusvm.runtime.threads import current_team
+from gpusvm.solver.monitor import Monitor
+from gpusvm.training import diagnosis
+from gpusvm.training.dual import Dual, Start
+from gpusvm.training.folds import held_out_decisions, solve_fold, starts_are_sound
+from gpusvm.training.settings import Examples, Settings
+from gpusvm.training.train import Fit, finish_fit, workspace_for
+
+_FOLDS_THAT_REPAY_AN_ANCHOR = 3
+
+
+class Fold(NamedTuple):
+    train: Array
+    test: Array
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One candidate on one fold. Its model's `support` counts the rows of the whole data."""
+
+    candidate: int
+    fold: int
+    seconds: float
+    fit: Fit | None = None
+    decisions: Callable[[Array], Array] | None = None  # of rows of any fold, from the solver's own sums
+    error: ValueError | None = None
+
+
+@dataclass
+class Search:
+    """`examples_on(candidate, rows)` gives weight to those rows only, and may derive class weights from them.
+
+    `finish` gets each trial as soon as it is solved, on any thread.
+    """
+
+    data: Matrix
+    candidates: Sequence[Settings]
+    folds: Sequence[Fold]
+    examples_on: Callable[[int, Array], Examples]
+    finish: Callable[[Trial], None]
+
+    def run(self, backend: Backend | None = None) -> None:
+        self._members = np.unique(np.concatenate([rows for fold in self.folds for rows in fold]))
+        examples = self.examples_on(0, self._members)
+        with workspace_for(self.data, self.candidates[0], backend) as workspace:
+            for kernel, folds_of in self._folds_by_kernel().items():
+                with closing(workspace.gram(kernel, None if examples.labels is None else examples.y)) as gram:
+                    self._run_on(gram, folds_of)
+
+    def _folds_by_kernel(self) -> dict[KernelFunction, dict[int, list[int]]]:
+        """gamma='scale' is worked out from each fold's own rows, so then no two folds share a matrix."""
+        groups: dict[KernelFunction, dict[int, list[int]]] = {}
+        for c, settings in sorted(
+            enumerate(self.candidates), key=lambda pair: (pair[1].epsilon, pair[1].nu, pair[1].C)
+        ):
+            for f, fold in enumerate(self.folds):
+                groups.setdefault(settings.kernel_function(self.data, fold.train), {}).setdefault(c, []).append(f)
+        return groups
+
+    def _run_on(self, gram: Gram, folds_of: dict[int, list[int]]) -> None:
+        """Along the path of C, solve on all rows once, and start each fold from that anchor."""
+        last: tuple[Settings, Dual] | None = None
+        for c, folds in folds_of.items():
+            settings = self.candidates[c]
+            start = None if last is None else _carried(*last, settings)
+            if len(folds) < _FOLDS_THAT_REPAY_AN_ANCHOR or not starts_are_sound(gram, settings):
+                for f in folds:
+                    last = (settings, dual) if (dual := self._try(gram, c, f, start)) else last
+                continue
+            began = time.perf_counter()
+            try:
+                anchor = self._solve(gram, settings, self.examples_on(c, self._members), start)[0]
+                last, start = (settings, anchor), anchor.start if anchor.certificate.converged.all() else None
+            except ValueError:
+                start = None  # each fold will meet the error, or not, on its own
+            share = (time.perf_counter() - began) / len(folds)
+            current_team().for_each(
+                partial(self._try, gram, c, start=start, seconds=share),
+                folds,
+                None if gram.tuning(FLOAT32).side_by_side else 1,
+            )
+
+    def _solve(self, gram: Gram, settings: Settings, examples: Examples, start: Start | None) -> tuple[Dual, Monitor]:
+        diagnosis.require_solvable(self.data, gram.kernel, examples, settings)
+        monitor = Monitor(settings.max_time, [] if settings.callback is None else [settings.callback])
+        return solve_fold(gram, examples, settings, monitor, self._members, start), monitor
+
+    def _try(self, gram: Gram, c: int, f: int, start: Start | None, seconds: float = 0.0) -> Dual | None:
+        settings, began = self.candidates[c], time.perf_counter() - seconds
+        try:
+            dual, monitor = self._solve(gram, settings, self.examples_on(c, self.folds[f].train), start)
+            fit = finish_fit(gram, dual, settings, monitor)
+        except ValueError as error:
+            self.finish(Trial(c, f, time.perf_counter() - began, error=error))
+            return None
+        self.finish(
+            Trial(c, f, time.perf_counter() - began, fit, lambda rows: held_out_decisions(gram, dual, rows, settings))
+        )
+        return dual
+
+
+def _carried(old: Settings, dual: Dual, new: Settings) -> Start:
+    """Variables on a bound tend to stay on it, so the solution grows with C."""
+    return dual.start if new.form in ("nu_svc", "one_class") else dual.start.scaled(new.C / old.C)
+
+
+def only(examples: Examples, rows: Array) -> Examples:
+    """A row that is named twice counts twice."""
+    return replace(examples, weights=examples.weights * np.bincount(rows, minlength=len(examples.y)))
+
+
+def by_kernel_function(kernels: Sequence[object]) -> list[list[int]]:
+    """The candidates that should stay together when a search is divided, since they share kernel rows."""
+    groups: dict[object, list[int]] = {}
+    for candidate, kernel in enumerate(kernels):
+        groups.setdefault(kernel, []).append(candidate)
+    return list(groups.values())
