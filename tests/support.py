@@ -118,3 +118,10 @@ def values_of(model, X):
 def small_rounds(device):
     """Parameters under which a few hundred rows take many rounds, so that the emulator covers the round loop."""
     return {"device": device, "max_device_memory": 2 if device == "cuda" else None}
+
+
+def write_libsvm(path, X, y, first_index=1):
+    rows = (
+        " ".join(f"{k + first_index}:{value!r}" for k, value in enumerate(row) if value) for row in dense(X).tolist()
+    )
+    Path(path).write_text("".join(f"{label} {pairs}\n" for label, pairs in zip(y, rows, strict=True)))

@@ -46,6 +46,9 @@ class MemoryPool:
     def free_all_blocks(self, stream=None):
         _let_go(self._state)
 
+    def free_bytes(self):
+        return self._state.hoarded
+
     def used_bytes(self):
         return self._state.used
 

@@ -1,0 +1,1 @@
+"""The row-sharded backend on Dask. `gpusvm.distributed` is its public face."""

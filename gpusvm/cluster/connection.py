@@ -1,0 +1,75 @@
+"""A client for a cluster that exists, or for one started here on loopback."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+from distributed import Client, Nanny, Scheduler, SpecCluster
+
+from gpusvm.backends import gpu_number
+from gpusvm.cluster.shard import Placement
+from gpusvm.cluster.sharded_matrix import ShardedMatrix
+from gpusvm.runtime import machine
+
+_LOOPBACK = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+_MOST_CPU_WORKERS = 4
+
+
+def worker_environments(device: str | int | None, threads: int) -> list[dict[str, str]]:
+    """One worker for each GPU, which sees only that one; else a few that share the cores."""
+    number = gpu_number(device)
+    if number is None:
+        return [{}] * min(threads, _MOST_CPU_WORKERS)
+    if number >= 0:
+        return [{}]
+    from gpusvm.backends.cuda.probe import count_gpus
+
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES") or ",".join(map(str, range(count_gpus())))
+    return [{"CUDA_VISIBLE_DEVICES": name} for name in visible.split(",")[: count_gpus()]]
+
+
+@contextmanager
+def local_client(
+    environments: list[dict[str, str]], threads: int, worker: Any = Nanny, **options: Any
+) -> Iterator[Any]:
+    share = {
+        "nthreads": max(1, threads // len(environments)),
+        "memory_limit": machine.memory_bytes() // len(environments),
+    }
+    workers = {
+        k: {"cls": worker, "options": _LOOPBACK | share | {"env": env} | options} for k, env in enumerate(environments)
+    }
+    scheduler = {"cls": Scheduler, "options": _LOOPBACK | {"port": 0}}
+    with (
+        SpecCluster(workers, scheduler, silence_logs=logging.ERROR) as cluster,
+        Client(cluster, set_as_default=False, direct_to_workers=True) as client,
+    ):
+        client.wait_for_workers(len(environments))
+        yield client
+
+
+@contextmanager
+def client_for(client: Any, placement: Placement) -> Iterator[Any]:
+    """`client` is a Client, a scheduler's address, or None for a cluster that lasts as long as the context."""
+    if client is None:
+        threads = machine.thread_count(placement.n_jobs)
+        with local_client(
+            worker_environments(placement.device, threads), threads, silence_logs=logging.ERROR
+        ) as started:
+            yield started
+    elif isinstance(client, str):
+        with Client(client, set_as_default=False, timeout=10) as connected:
+            yield connected
+    else:
+        yield client
+
+
+@contextmanager
+def sharded(client: Any, X: Any, placement: Placement) -> Iterator[ShardedMatrix]:
+    with closing(ShardedMatrix(client, X, placement)) as matrix:
+        matrix.load()
+        yield matrix

@@ -1,0 +1,189 @@
+"""On real Dask worker processes, on loopback."""
+
+import os
+import signal
+import time
+
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+import scipy.sparse as sp
+
+import gpusvm
+from gpusvm.cli import main
+from gpusvm.cluster import sharded_matrix
+from gpusvm.cluster.connection import local_client, worker_environments
+from tests.support import FORMS, ROOT, blobs, data_for, true_violations, values_of, write_libsvm
+
+pytestmark = pytest.mark.xdist_group("cluster")
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with local_client([{"PYTHONPATH": str(ROOT)}] * 2, 2) as client:
+        yield client
+
+
+def leftovers(dask_worker):
+    return len(dask_worker.data) + len(dask_worker.state.actors)
+
+
+@pytest.fixture
+def client(cluster):
+    """Every test also checks that nothing stays on the workers."""
+    cluster.wait_for_workers(2, timeout=60)
+    yield cluster
+    deadline = time.monotonic() + 20
+    while any(cluster.run(leftovers, on_error="ignore").values()):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+@pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])
+@pytest.mark.parametrize("form", FORMS)
+def test_each_form_on_uneven_shards_one_of_a_single_class(client, form, sparse):
+    X, y = data_for(form, 1500, d=12, density=0.25 if sparse else 1.0)
+    order, weights = np.argsort(y), np.random.default_rng(0).uniform(0.5, 1.5, 1500)
+    X, y, parameters = X[order], y[order], {"nu": 0.8} if form == "NuSVC" else {}
+    rows = da.from_array(X, ((200, 1300), -1), asarray=False)
+    model = gpusvm.distributed.fit(
+        getattr(gpusvm, form)(**parameters), rows, da.from_array(y, 400), sample_weight=weights, client=client
+    )
+    alone = getattr(gpusvm, form)(**parameters).fit(X, y, weights)
+    assert model.converged_.all() and true_violations(model, X, y, weights) <= 2e-3
+    assert sp.issparse(model.support_vectors_) == sparse and model._gamma == pytest.approx(alone._gamma)
+    np.testing.assert_allclose(model.objective_, alone.objective_, rtol=1e-4)
+
+
+def test_the_client_sees_few_rows_and_a_round_does_not_grow_with_the_data(client, monkeypatch):
+    X, y = blobs(40_000, 120, spread=0.3)
+    fetched, fetch = set(), sharded_matrix.ShardedMatrix.fetch
+    monkeypatch.setattr(
+        sharded_matrix.ShardedMatrix, "fetch", lambda self, rows: (fetched.update(rows.tolist()), fetch(self, rows))[1]
+    )
+    model = gpusvm.distributed.fit(gpusvm.SVC(), X, y, client=client)
+    assert len(model.support_) < len(fetched) < len(X) / 4
+    np.testing.assert_allclose(model.objective_, gpusvm.SVC().fit(X, y).objective_, rtol=1e-4)
+
+
+def test_class_pairs_spread_whole_and_frames_predict(client, monkeypatch):
+    X, y = blobs(900, k=4)
+    frame = pd.DataFrame(X, columns=list("abcde"))
+    lazy = dd.from_pandas(frame, npartitions=5)
+    monkeypatch.setattr("gpusvm.cluster.backend.ShardedGram.blocks", None)
+    monkeypatch.setattr("gpusvm.cluster.backend.ShardedGram.gradient", None)
+    options = {"probability": True, "random_state": 0, "tol": 1e-6}
+    model, alone = (
+        gpusvm.distributed.fit(gpusvm.SVC(**options), lazy, y, client=client),
+        gpusvm.SVC(**options).fit(frame, y),
+    )
+    np.testing.assert_allclose(model.predict_proba(frame), alone.predict_proba(frame), atol=1e-3)
+    assert (client.compute(gpusvm.distributed.predict(model, lazy), sync=True) == alone.predict(frame)).all()
+    decisions = gpusvm.distributed.predict(model, da.from_array(X, (250, 2)), method="decision_function")
+    np.testing.assert_allclose(client.compute(decisions, sync=True), values_of(alone, frame), atol=1e-3)
+
+
+def test_searches_and_commands_spread(client, tmp_path, monkeypatch, capfd):
+    (X, y), grid = blobs(200), {"C": [1, 9], "gamma": [0.01, 0.3]}
+    spread, alone = (
+        gpusvm.GridSearchCV(gpusvm.SVC(tol=1e-6), grid, client=where).fit(X, y) for where in (client, None)
+    )
+    assert (spread.cv_results_["mean_test_score"] == alone.cv_results_["mean_test_score"]).all()
+    monkeypatch.chdir(tmp_path)
+    write_libsvm("data", X, y)
+    for line in ("train data", "train -v 4 data", "grid -log2c 0,2,2 -log2g -3,-1,2 -png null -q data"):
+        outputs = []
+        for extra in ([], ["--scheduler", client.scheduler.address]):
+            assert main([*line.split(), "-e", "1e-6", *extra]) == 0
+            outputs.append(capfd.readouterr().out.splitlines()[-1])
+        assert outputs[0] == outputs[1]
+
+
+def test_failures_and_interrupts_leave_nothing(client):
+    X, y = blobs(3000)
+
+    def interrupt(progress):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        gpusvm.distributed.fit(gpusvm.SVC(callback=interrupt), X, y, client=client)
+    X[2500, 3] = np.nan
+    with pytest.raises(ValueError, match="NaN at row 2500, column 3"):
+        gpusvm.distributed.fit(gpusvm.SVC(), da.from_array(X, (1000, 5)), y, client=client)
+
+
+def killer(client, count):
+    """A callback that kills this many of the test's own workers after the third round."""
+    victims, calls = list(client.run(os.getpid).values())[:count], []
+
+    def kill(progress):
+        calls.append(progress)
+        for pid in victims if len(calls) == 3 else ():
+            os.kill(pid, signal.SIGKILL)
+
+    return kill, calls
+
+
+@pytest.mark.parametrize(
+    ("lazy", "k"), [(True, 2), (False, 2), (False, 6)], ids=["dask array", "in memory", "class pairs"]
+)
+def test_a_killed_worker_costs_time_and_not_the_fit(client, lazy, k):
+    (X, y), (kill, calls) = blobs(4000, k=k), killer(client, 1)
+    model = gpusvm.distributed.fit(
+        gpusvm.SVC(callback=kill), da.from_array(X, (1000, 5)) if lazy else X, y, client=client
+    )
+    assert len(calls) > 3 and model.converged_.all() and (true_violations(model, X, y) <= 2e-3).all()
+
+
+def test_with_no_worker_left_the_checkpoint_is_kept(tmp_path, monkeypatch):
+    X, y = blobs(4000)
+    monkeypatch.setattr(sharded_matrix, "PATIENCE", 1)
+    with local_client([{}], 1) as client:
+        listeners = [
+            c
+            for p in (psutil.Process(), *psutil.Process().children(True))
+            for c in p.net_connections()
+            if c.status == "LISTEN"
+        ]
+        assert listeners and {c.laddr.ip for c in listeners} == {"127.0.0.1"}
+
+        def retire(progress):
+            if progress.n_iter > 1000:
+                client.cluster.scale(0)
+                while client.nthreads():
+                    time.sleep(0.05)
+
+        with pytest.raises(RuntimeError, match="no worker is left"):
+            gpusvm.distributed.fit(gpusvm.SVC(callback=retire, checkpoint=tmp_path / "state"), X, y, client=client)
+    resumed = gpusvm.SVC(checkpoint=tmp_path / "state").fit(X, y)
+    assert resumed.n_iter_ < gpusvm.SVC().fit(X, y).n_iter_ and true_violations(resumed, X, y) <= 2e-3
+
+
+def test_without_a_client_a_cluster_is_started():
+    X, y = blobs(900)
+    assert true_violations(gpusvm.distributed.fit(gpusvm.SVC(n_jobs=1), X, y), X, y) <= 2e-3
+
+
+def test_each_gpu_gets_a_worker(emulator, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
+    assert worker_environments("cuda", 8) == [{"CUDA_VISIBLE_DEVICES": "3"}, {"CUDA_VISIBLE_DEVICES": "5"}]
+
+
+def test_workers_on_the_emulated_cuda_backend(client, emulator):
+    def install():
+        from tests.emulator import stand_in
+
+        stand_in.install()
+
+    def launches():
+        from tests.emulator.machine import machine
+
+        return machine.launched["violating_pairs"]
+
+    X, y = blobs(900)
+    client.run(install)
+    model = gpusvm.distributed.fit(gpusvm.SVC(device="cuda"), X, y, client=client)
+    assert all(client.run(launches).values()) and true_violations(model, X, y) <= 2e-3

@@ -1,0 +1,102 @@
+"""The package as a user gets it, and the direction of its imports."""
+
+import ast
+import os
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+import gpusvm
+from tests.support import ROOT, blobs, python, write_libsvm
+
+# A part may import only from those before it.
+LAYERS = [
+    "runtime",
+    "storage",
+    "kernel_function",
+    "backends",
+    "inputs",
+    "solver",
+    "model",
+    "prediction",
+    "training",
+    "approximate",
+    "io",
+    "plots",
+    "diagnostics",
+    "cluster",
+    "estimators",
+    "distributed",
+    "cli",
+    "__main__",
+]
+
+
+def test_imports_point_one_way():
+    for path in (ROOT / "gpusvm").rglob("*.py"):
+        own = path.relative_to(ROOT / "gpusvm").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))) if own != "__init__" else ():
+            names = (
+                [f"{node.module}.{alias.name}" for alias in node.names]
+                if isinstance(node, ast.ImportFrom)
+                else [alias.name for alias in node.names]
+                if isinstance(node, ast.Import)
+                else []
+            )
+            for top, second, *_ in (f"{name}.".split(".") for name in names):
+                assert top != "gpusvm" or not second or LAYERS.index(second) <= LAYERS.index(own), path
+                assert top not in ("cupy", "cupyx") or path.parent.name == "cuda", path
+                assert top != "sklearn" or own == "estimators", path
+
+
+def test_train_and_predict_never_import_scikit_learn(tmp_path):
+    write_libsvm(tmp_path / "data", *blobs(30))
+    code = (
+        "import os, sys; from gpusvm.cli import main; os.chdir(sys.argv[1]); print(main('train -q data m'.split()), "
+        "main('predict -q data m out'.split()), 'sklearn' in sys.modules)"
+    )
+    assert python(code, tmp_path).stdout == "0 0 False\n"
+
+
+def test_the_docs_list_the_public_surface():
+    listed = (ROOT / "docs" / "python.md").read_text("utf-8")
+    for name in gpusvm.__all__:
+        member = getattr(gpusvm, name)
+        assert f"`{name}" in listed
+        for parameter in member().get_params() if name.endswith(("SVC", "SVR", "SVM")) else ():
+            assert f"`{parameter}`" in listed, (name, parameter)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="uses /dev/null as a home that cannot be written")
+def test_the_wheel_trains_outside_the_checkout_with_nowhere_to_write(tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],
+        cwd=ROOT,
+        check=True,
+        capture_output=True,
+    )
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        names = wheel.namelist()
+        wheel.extractall(tmp_path / "site")
+    assert {f"gpusvm/kernels/{path.name}" for path in (ROOT / "kernels").iterdir()} <= set(names)
+    assert not [name for name in names if "emulator" in name or "test" in name.split("/")[0]]
+    for folder in [path for path in (tmp_path / "site").rglob("*") if path.is_dir()]:
+        (folder / "__pycache__").touch()  # blocks the cache even for root, whom permissions do not stop
+    write_libsvm(tmp_path / "data", *blobs(30))
+    code = (
+        "from gpusvm.backends.cuda import sources; from gpusvm.cli import main; "
+        "print(sources.FOLDER, len(sources.declarations())); main(['train', 'data'])"
+    )
+    environment = {
+        "PATH": os.defpath,
+        "PYTHONPATH": str(tmp_path / "site"),
+        "HOME": "/dev/null",
+        "GPUSVM_BACKEND": "numpy",
+    }
+    ran = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert (
+        ran.stdout.startswith(f"{tmp_path / 'site' / 'gpusvm' / 'kernels'} 12\n") and "converged = yes" in ran.stdout
+    ), ran.stderr
+    assert ran.stderr.count("compiling") == 1
