@@ -127,7 +127,7 @@ def _complete_lines(chunks: Iterable[bytes]) -> Iterator[bytes]:
     for chunk in chunks:
         yield chunk
         if not chunk.endswith((b"\n", b"\r")):
-            raise ValueError("it ends in the middle of a line")
+            raise ValueError("its last line has no end, so it may be cut short; if it is whole, add a line break")
 
 
 def _read_header(chunks: Iterator[bytes]) -> tuple[dict[str, list[str]], bytes, int]:

@@ -116,6 +116,7 @@ def with_cell(row, column, text):
         ('a,y\n"1,234",0\n"2,345",1\n', "'1,234' may be 1234 or 1.234"),
         ("1.5x,2,0\n1.1,3,1\n1.2,4,0\n", "say which with --header"),
         ("имя,вес\nкот,1\n".encode("cp1251"), "--encoding"),
+        (CLEAN.encode().replace(b"north", b"n\xf6rth", 1), "line 2: the text is UTF-8 but for a stray byte"),
         ("a,b,y\n", "has a header but no rows"),
     ],
     ids=lambda value: value[:25] if isinstance(value, str) and "\n" not in value else "",
@@ -158,6 +159,8 @@ def test_the_mean_fills_in(run):
 def test_warnings_for_ids_and_wild_ranges(run):
     said = trained(run, text_of([["id", *HEADER], *([f"p{k}", *row] for k, row in enumerate(ROWS))]), "")[1]
     assert "'id' has 60 different texts" in said and "feature mass (g) spans" in said and "--scale" in said
+    assert "both 'North' and 'north'" in trained(run, with_cell(0, 2, "North"))[1]
+    trained(run, text_of([["id", *HEADER], *([f"p{k}", *row] for k, row in enumerate(ROWS))]))
     assert "warning" not in run("train --ignore id --scale table.csv").err
     assert (
         json.loads(run("train --label kind --ignore id --scale -v 5 --json table.csv").out)["accuracy"] > 2 / 3

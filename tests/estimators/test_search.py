@@ -55,7 +55,8 @@ def mean_value(estimator, X, y=None):
 )
 def test_results_are_scikit_learns(device, form, k):
     X, y = data_for(form, 600 if device == "cpu" else 90, k)
-    grid = {"gamma": [0.3, "scale"], **({"C": [3, 0.3]} if form in ("SVC", "SVR", "NuSVR") else {"nu": [0.5, 0.7]})}
+    # Where ν × rows is whole no variable need be free, and then any rho in an interval is optimal.
+    grid = {"gamma": [0.3, "scale"], **({"C": [3, 0.3]} if form in ("SVC", "SVR", "NuSVR") else {"nu": [0.513, 0.713]})}
     options = {"cv": 3, "scoring": mean_value, "return_train_score": True}
     own = {"tol": 1e-6} | ({"decision_function_shape": "ovo"} if form.endswith("C") else {})
     ours = gpusvm.GridSearchCV(getattr(gpusvm, form)(device=device, **own), grid, **options).fit(X, y)

@@ -56,6 +56,8 @@ def _decoded(source: Source, encoding: str | None) -> str:
 
 def _western(raw: bytes, place: str) -> str:
     """Western text has an accent here and there. Whole words of high bytes are some other code page."""
+    if re.search(rb"\xc3[\x80-\xbf]", raw):
+        raise UnreadableFile(f"{place}: the text is UTF-8 but for a stray byte here: mend it, or use --encoding")
     if re.search(rb"[\xc0-\xff]{3}|[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", raw):
         raise UnreadableFile(f"{place}: the text is neither UTF-8 nor Windows-1252: name its code page with --encoding")
     warnings.warn(

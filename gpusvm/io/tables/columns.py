@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
+import warnings
 from functools import cached_property
 
 import numpy as np
@@ -76,7 +77,19 @@ class TypedColumns:
         if fold_truth_values:  # Excel saves them in capitals
             plain = {cell: text.lower() if text.lower() in ("true", "false") else text for cell, text in plain.items()}
         names = sorted(set(plain.values()))
+        self._warn_of_lookalikes(column, names)
         number = {name: k for k, name in enumerate(names)}
         codes = np.full(len(cells), -1)
         codes[~missing] = [number[plain[cell]] for cell in present]
         return names, codes
+
+    def _warn_of_lookalikes(self, column: int, names: list[str]) -> None:
+        """They stay apart, since 'a' and 'A' may be different codes."""
+        seen: dict[str, str] = {}
+        for name in names:
+            if (other := seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)) != name:
+                warnings.warn(
+                    f"column {self.table.names[column]!r} holds both {other!r} and {name!r}, which count as different",
+                    stacklevel=2,
+                )
+                return
