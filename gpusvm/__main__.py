@@ -1,5 +1,5 @@
 import sys
 
-from gpusvm.cli import main
+from gpusvm.cli import program
 
-sys.exit(main())
+sys.exit(program())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import importlib
 import os
 import sys
@@ -29,8 +30,8 @@ def _overview() -> str:
     return f"usage: gpusvm COMMAND [options]\n\n{listed}\n\n`gpusvm COMMAND --help` lists a command's options."
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    name, *rest = list(sys.argv[1:] if arguments is None else arguments) or [""]
+def main(arguments: Sequence[str]) -> int:
+    name, *rest = list(arguments) or [""]
     if name in ("--help", "-h", "--version"):
         print(f"gpusvm {gpusvm.__version__}" if name == "--version" else _overview())
         return 0
@@ -66,16 +67,29 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return fail(str(error) or "out of memory")
 
 
+def program(*command: str) -> int:
+    """`main` as a process of its own.
+
+    Importing Numba makes objects by the hundred thousand, and looking for garbage among them, then and again at
+    exit, takes longer than a small fit.
+    """
+    gc.set_threshold(200_000)
+    try:
+        return main([*command, *sys.argv[1:]])
+    finally:
+        gc.freeze()
+
+
 def svm_train() -> int:
-    return main(["train", *sys.argv[1:]])
+    return program("train")
 
 
 def svm_predict() -> int:
-    return main(["predict", *sys.argv[1:]])
+    return program("predict")
 
 
 def svm_scale() -> int:
-    return main(["scale", *sys.argv[1:]])
+    return program("scale")
 
 
 def _announce_compilation() -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Predictor:
             raise ValueError(f"X has {X.shape[1]} features, but the model is expecting {self.model.n_features}")
         # Dense rows on a device stay there if the vectors take their layout.
         sparse = False if isinstance(X, Matrix) and not X.is_sparse else None
-        with team_of(n_jobs):
+        with team_of(n_jobs) if X.shape[0] > 1 else nullcontext():
             if sparse not in self._functions:
                 self._functions[sparse] = DecisionFunction(self.model, self._backend, sparse)
             parts = [finish(tile) for tile in self._functions[sparse].tiles(X)]

@@ -30,7 +30,7 @@ _KERNEL_FUNCTION_COST, _SPARSE_ENTRY_COST, _MEMORY_READ_COST = 16, 2.5, 24
 _CACHING_PAYS_FROM = 4 * _MEMORY_READ_COST  # a cached row is also written, to pages that are first cleared
 _COST_PER_THREAD = 1.2e7  # less work than this does not repay waking a thread
 _COST_PER_CALL = 8e9  # compiled code returns this often, so that Ctrl-C is seen
-_OPERAND_BYTES = 16 << 20
+_OPERAND_BYTES, _SOURCE_BYTES = 16 << 20, 512 << 10
 _NO_SUMS, _NO_LINES = np.zeros(0), np.zeros(0, np.int64)
 
 
@@ -112,6 +112,12 @@ class CpuEngine(HostEngine):
         self.caches_rows = cost > _CACHING_PAYS_FROM and kernel.code != LINEAR
         row_bytes = (data.mean_row_length + 1) * (width.itemsize + 8 * data.is_sparse)
         self.batch_rows = self.tile_rows = round_up(int(min(max(_OPERAND_BYTES / row_bytes, 512), 65536)), 64)
+        if (
+            not data.is_sparse
+        ):  # every panel reads all sources in short pieces, which is quick only from the second cache
+            self.batch_rows = min(
+                self.tile_rows, round_up(int(max(_SOURCE_BYTES / row_bytes, 144)), tiles.TILE_SOURCES)
+            )
         self.tuning = Tuning(
             working_set=1024,
             least_working_set=256,
