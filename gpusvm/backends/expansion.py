@@ -8,7 +8,7 @@ import numpy as np
 
 from gpusvm.backends.interface import Engine, Operand
 from gpusvm.backends.matrix import HostMatrix, Matrix
-from gpusvm.backends.tasks import padded, task_table
+from gpusvm.backends.tasks import padded, summing_order, task_table
 from gpusvm.runtime.arrays import FLOAT64, Array, runs_within, sizes_of
 
 
@@ -29,6 +29,9 @@ class Expansion:
     def __init__(self, engine: Engine, vectors: HostMatrix, coef: Array, starts: Array) -> None:
         self.engine, self._vectors, self._coef = engine, vectors, coef
         self._n_groups = len(starts) - 1
+        self._order = np.arange(len(coef))
+        if self._n_groups == 1:
+            self._order = summing_order(vectors, self._order, coef)
         self._may_keep = True
         # With thousands of classes, even one panel's sums for all groups would be too large.
         groups = max(1, engine.tuning.batch_entries // (coef.shape[1] * engine.lanes))
@@ -53,8 +56,8 @@ class Expansion:
         return batches
 
     def _pack(self, low: int, high: int, keep: bool) -> tuple[Operand, Operand]:
-        sources = self.engine.pack_sources(self._vectors, np.arange(low, high), keep)
-        return sources, self.engine.pack_coefficients(self._coef[low:high], keep)
+        sources = self.engine.pack_sources(self._vectors, self._order[low:high], keep)
+        return sources, self.engine.pack_coefficients(self._coef[self._order[low:high]], keep)
 
     def sums(self, data: Matrix, rows: Array) -> Array:
         """[group, coefficient column, row], for at most `tile_rows` rows."""

@@ -37,6 +37,8 @@ class DecisionFunction:
         self._pairs = class_pairs(len(model.n_support)) if model.is_pairwise else None
         vectors, self._coef, self._starts = model.vectors, model.coef.T, starts_of(model.n_support)
         outputs = len(model.intercepts)
+        if outputs == 1:  # summed together, the two classes cancel early and leave float32 less to round
+            self._starts, self._pairs = np.array([0, len(self._coef)]), None
         if model.kernel.name == "linear" and outputs < min(_MOST_LINEAR_OUTPUTS, len(self._coef)):
             vectors, self._coef, self._starts = (
                 model.linear_weights(),
