@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from sklearn import svm
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 import gpusvm
@@ -108,7 +109,8 @@ def test_a_regression_with_no_support_vectors(device, density, format, tmp_path)
 )
 def test_tiny_classes_and_nu_at_its_limit(device, model, y):
     X, y = blobs(len(y))[0], np.array(y)
-    model.set_params(probability=True, device=device).fit(X, y)
+    # A clone, since the parameter outlives the test and would hold on to device memory.
+    model = clone(model).set_params(probability=True, device=device).fit(X, y)
     assert (
         model.converged_.all()
         and np.isfinite(values_of(model, X)).all()
