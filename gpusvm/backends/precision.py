@@ -1,10 +1,15 @@
-"""What can be said about rounding before any kernel entry is computed."""
+"""How much rounding error is tolerated, and what can be said of it before any kernel entry is computed."""
 
 from __future__ import annotations
 
 from gpusvm.backends.matrix import Matrix
 from gpusvm.kernel_function import KernelFunction
 from gpusvm.runtime.arrays import FLOAT32, Width
+
+# The true violation exceeds the computed one by at most twice the largest error of v. Holding the probed
+# errors to a fifth of tol keeps it below 2·tol unless other rows are off by 2.5 times the worst of those,
+# in both directions, and at both ends of the violation.
+TRUSTED_ERROR = 0.2
 
 # γ(‖x‖² + ‖z‖² − 2x·z) loses γ‖x‖² roundings. Differences of rounded entries lose its square root.
 _EXPANSION_LIMIT_32, _EXPANSION_LIMIT_64, _DIFFERENCE_LIMIT_32 = 256.0, 1e4, 1e6

@@ -7,6 +7,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpusvm.backends.cpu.engine import CpuEngine
+from gpusvm.backends.gradient import SHRINK_SHARE
 from gpusvm.backends.interface import Blocks, Violators
 from gpusvm.backends.kept_block import KeptBlock
 from gpusvm.backends.matrix import HostMatrix
@@ -26,7 +27,7 @@ class ShardedGradient:
         self._held_data: Rows = None
         self._pending: tuple[Array, Array, Array, Array] | None = None
         self._positions: list[Array] = []
-        self.shrinking_pays_from = 0.1
+        self.shrinking_pays_from = SHRINK_SHARE
 
     def reset(self, rows: Array, v: Array, g_bar: Array, flags: Array) -> None:
         parts, self._rows, self._pending = self._data.split(rows), rows, None

@@ -13,11 +13,10 @@ import numpy as np
 from gpusvm.backends.expansion import Expansion
 from gpusvm.backends.interface import LocalBackend
 from gpusvm.backends.matrix import SAMPLE_ROWS, HostMatrix, Matrix, dense
-from gpusvm.backends.precision import float32_is_plausible
+from gpusvm.backends.precision import TRUSTED_ERROR, float32_is_plausible
 from gpusvm.model import Model, class_pairs
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, Rows, Width, spread_sample, starts_of
 
-_TRUSTED_ERROR = 0.2  # of the model's tolerance, as in training
 _CHEAP_MODEL = 1 << 14  # stored entries up to which float64 costs less than asking whether it is needed
 _MOST_LINEAR_OUTPUTS = 64
 _TILE_ENTRIES = 1 << 22
@@ -117,6 +116,6 @@ class DecisionFunction:
         sample = spread_sample(vectors.shape[0], count)
         sample[-1] = vectors.rounding_risk(model.kernel).argmax()
         error = np.abs(self._expansion(FLOAT32).sums(vectors, sample) - self._float64_sums(vectors, sample)).max()
-        width = FLOAT32 if error <= _TRUSTED_ERROR * model.tol else FLOAT64
+        width = FLOAT32 if error <= TRUSTED_ERROR * model.tol else FLOAT64
         self._expansions = {width: self._expansions[width]}
         return width

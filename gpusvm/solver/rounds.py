@@ -100,8 +100,9 @@ class RoundLoop:
                 next_review = rounds + max(_ROUNDS_BETWEEN_REVIEWS, rounds // 8)
                 self._raise_tolerance_to_rounding()
                 stays = active.shrink(highest, lowest) if self._may_shrink() and not working.is_whole else None
-                if stays is not None or self._capacity() > working.capacity:
-                    working.follow(np.ones(len(active.indices), bool) if stays is None else stays, self._capacity())
+                capacity = self._capacity()
+                if stays is not None or capacity > working.capacity:
+                    working.follow(np.ones(len(active.indices), bool) if stays is None else stays, capacity)
                     continue
             self._step(active, working, found, violation)
             rounds += 1

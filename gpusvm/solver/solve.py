@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from gpusvm.backends.interface import Gram
-from gpusvm.backends.precision import float32_is_plausible
+from gpusvm.backends.precision import TRUSTED_ERROR, float32_is_plausible
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, Width
 from gpusvm.runtime.threads import current_team
 from gpusvm.solver.certificate import Certificates, certify, certify_one
@@ -18,10 +18,6 @@ from gpusvm.solver.rounding import PROBED, estimated_error, exact_gradient, meas
 from gpusvm.solver.rounds import RoundLoop
 from gpusvm.solver.single_blocks import step_single_blocks
 
-# The true violation exceeds the computed one by at most twice the largest error of v. Holding the probed
-# errors to a fifth of tol keeps it below 2·tol unless other rows are off by 2.5 times the worst of those,
-# in both directions, and at both ends of the violation.
-_TRUSTED_ERROR = 0.2
 _CHEAPER_IN_FLOAT64 = 4 * PROBED  # up to this size, measuring the error costs more than avoiding it
 _FLOAT64_HEADROOM = 1e3  # with an estimate this far below tol, float64 needs no measurement
 
@@ -100,7 +96,7 @@ def _doubtful(gram: Gram, problems: Problems, width: Width, tol: float) -> Array
         violations = certify(problems.starts, problems.variables, problems.groups).violation[suspects]
         reached = np.fmax(tol, violations)
     errors = measured_error(gram, problems, suspects)
-    return suspects[(errors > _TRUSTED_ERROR * reached) | (outcomes == Outcome.ROUNDING)]
+    return suspects[(errors > TRUSTED_ERROR * reached) | (outcomes == Outcome.ROUNDING)]
 
 
 def _exact_gradient_by_row(gram: Gram, problems: Problems, which: Array, members: Array, starts: Array) -> Array:
