@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from gpusvm.backends.interface import Blocks, Buffer, Engine, GradientStore, Vio
 from gpusvm.backends.kept_block import KeptBlock
 from gpusvm.backends.matrix import Matrix
 from gpusvm.backends.panes import PaneSums
-from gpusvm.backends.tasks import kernel_rows, single_block
+from gpusvm.backends.tasks import write_lines
 from gpusvm.runtime.arrays import FLOAT64, Array
 from gpusvm.runtime.jit import compiled
 from gpusvm.runtime.simd import item, store
@@ -25,9 +26,11 @@ class LocalGradient:
     _store: GradientStore
     _out: Buffer
 
-    def __init__(self, engine: Engine, data: Matrix, sums_for: Callable[[Array], PaneSums]) -> None:
+    def __init__(
+        self, engine: Engine, data: Matrix, sums_for: Callable[[Array], PaneSums], kept: KeptBlock | None = None
+    ) -> None:
         self._engine, self._data, self._sums_for = engine, data, sums_for
-        self._kept = KeptBlock(engine.width)
+        self._kept = kept or KeptBlock(engine.allocate_block)
         self.shrinking_pays_from = SHRINK_SHARE
 
     def reset(self, rows: Array, v: Array, g_bar: Array, flags: Array) -> None:
@@ -46,15 +49,11 @@ class LocalGradient:
     def violators(self, slices: int, groups: int, watched: Array) -> Violators:
         return self._store.violators(slices, groups, watched)
 
-    def block(self, positions: Array) -> Blocks:
-        rows = self._rows[positions]
-        if not self._engine.remote and all(pane.capacity for pane in self._sums.panes):
-            return self._kept.refreshed(
-                rows, lambda fresh: self._cached_lines(rows, self._sums.sum_at[positions], fresh)
-            )
-        if self._engine.remote or self._engine.caches_rows or len(rows) == len(self._rows):
-            return self._kept.refreshed(rows, lambda fresh: self._lines(rows, fresh))
-        return single_block(self._lines(rows, rows))  # cheap entries: moving the kept ones would cost more
+    def block(self, positions: Array, capacity: int) -> Blocks:
+        engine = self._engine
+        cached = not engine.remote and all(pane.capacity for pane in self._sums.panes)
+        write = partial(self._write_cached, positions) if cached else partial(engine.write_block, self._data)
+        return self._kept.refreshed(self._rows[positions], capacity, write)
 
     def update(
         self, positions: Array, flags: Array, sources: Array, coef: Array, visitors: Matrix | None = None
@@ -70,12 +69,10 @@ class LocalGradient:
         for name in ("_sums", "_store", "_out"):
             vars(self).pop(name, None)
 
-    def _lines(self, targets: Array, sources: Array) -> Array:
-        return kernel_rows(self._engine, self._data, targets, sources, self._data)
-
-    def _cached_lines(self, targets: Array, sum_at: Array, sources: Array) -> Array:
-        """Read from the row cache, where the targets lie at `sum_at`; only the rows that it lacks are computed."""
-        lines, absent = np.empty((len(sources), len(targets)), self._engine.width), np.zeros(len(sources), bool)
+    def _write_cached(self, positions: Array, rows: Array, first: int, lines: Array) -> None:
+        """Read from the row cache; only the rows that it lacks are computed."""
+        sum_at = self._sums.sum_at[positions.take(np.arange(len(rows)), mode="clip")]
+        sources, absent = rows[first:], np.zeros(len(lines), bool)
         for pane, start in zip(self._sums.panes, self._sums.starts, strict=False):
             assert pane.slots is not None
             columns = np.flatnonzero((sum_at >= start) & (sum_at < start + pane.length))
@@ -85,8 +82,7 @@ class LocalGradient:
                 _copy_cached(pane.slab, pane.length, slots, sum_at[columns] - start, columns, lines)
             absent |= slots < 0
         if absent.any():
-            lines[absent] = self._lines(targets, sources[absent])[:, : len(targets)]
-        return lines
+            write_lines(self._engine, self._data, rows, sources[absent], np.flatnonzero(absent), lines)
 
 
 @compiled

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpusvm.backends.gradient import LocalGradient
 from gpusvm.backends.interface import Blocks, Engine, Gradient, LocalWorkspace, Tuning
+from gpusvm.backends.kept_block import KeptBlock
 from gpusvm.backends.panes import Pane, PaneSums
 from gpusvm.backends.tasks import product_of, ragged_products, square_blocks
 from gpusvm.kernel_function import KernelFunction
@@ -30,6 +31,7 @@ class LocalGram:
         self._classes = classes if classes is not None and classes.max(initial=0) > 1 else np.zeros(n, np.int64)
         self._engines: dict[Width, Engine] = {}
         self._shared: dict[Width, dict[int, Pane]] = {}
+        self._kept: dict[tuple[int, Width], KeptBlock] = {}
         self._lock = threading.RLock()
 
     def engine(self, width: Width) -> Engine:
@@ -45,7 +47,10 @@ class LocalGram:
         with self._lock:
             if self._workspace.cache_bytes < 12 * self.data.shape[0] ** 2:  # no room for both widths
                 self._shared = {width: self._shared.get(width, {})}
-        return LocalGradient(self.engine(width), self.data, lambda rows: self._sums(rows, width))
+            engine = self.engine(width)
+            # A thread's problems take turns at one block: fresh pages would cost as much as the entries in them.
+            kept = self._kept.setdefault((threading.get_ident(), width), KeptBlock(engine.allocate_block))
+        return LocalGradient(engine, self.data, lambda rows: self._sums(rows, width), kept)
 
     def blocks(self, rows: Array, starts: Array, width: Width) -> Blocks:
         return square_blocks(self.engine(width), self.data, rows, starts)
@@ -72,6 +77,7 @@ class LocalGram:
 
     def close(self) -> None:
         self._shared.clear()
+        self._kept.clear()
         self._engines.clear()
 
     def _sums(self, rows: Array, width: Width) -> PaneSums:

@@ -23,7 +23,8 @@ CAN_RISE, CAN_FALL = 1, 2
 
 # The columns of a task table. A task pairs a range of targets, aligned to the engine's lanes, with a
 # range of sources. Line l of its result starts at out[OUT_START + l·OUT_STRIDE], one entry a target.
-TARGET_START, TARGET_STOP, SOURCE_START, SOURCE_STOP, OUT_START, OUT_STRIDE = range(6)
+TASK_COLUMNS = 6
+TARGET_START, TARGET_STOP, SOURCE_START, SOURCE_STOP, OUT_START, OUT_STRIDE = range(TASK_COLUMNS)
 
 
 class GradientLost(Exception):
@@ -33,7 +34,7 @@ class GradientLost(Exception):
 class Blocks(NamedTuple):
     """Square kernel blocks on the host. Entry (i, j) of block p is values[starts[p] + i·strides[p] + j].
 
-    Strides are whole cache lines, and the padding is finite.
+    Strides are whole cache lines, and a line is finite to the end of the cache line that holds its last entry.
     """
 
     values: Array
@@ -82,7 +83,8 @@ class Gradient(Protocol):
     def violators(self, slices: int, groups: int, watched: Array) -> Violators:
         """The max-violating-pair reduction. Within a process, position p lies in slice p mod `slices`."""
 
-    def block(self, positions: Array) -> Blocks: ...
+    def block(self, positions: Array, capacity: int) -> Blocks:
+        """Valid until this thread asks for another. Leading rows that the last block had are not fetched again."""
 
     def update(self, positions: Array, flags: Array, sources: Array, coef: Array) -> None:
         """Set these flags; v −= K[:, sources]·coef[:, 0] and G_bar += K[:, sources]·coef[:, 1]."""
@@ -159,10 +161,16 @@ class Engine(Protocol):
     def contract(self, targets: Operand, sources: Operand, tasks: Array, coef: Operand, out: Buffer) -> None:
         """Line c of a task's float64 result += Σⱼ K(targets, source j)·coef[j, c]."""
 
+    def write_block(self, data: Matrix, rows: Array, first: int, lines: Array) -> None:
+        """lines[j, i] = K(rows[first + j], rows[i]), in memory from `allocate_block`."""
+
     def sum_rows(self, slab: Buffer, length: int, slots: Array, coef: Array, out: Buffer, at: int, stride: int) -> None:
         """out[at + c·stride + i] += Σⱼ slab[slots[j]·length + i]·coef[j, c], for i < length."""
 
     def allocate(self, size: int, width: Width) -> Buffer: ...
+
+    def allocate_block(self, size: int) -> Array:
+        """Host memory that the engine can write quickly."""
 
     def allocate_cache(self, size: int) -> Buffer:
         """Room for kernel rows, or a MemoryError if something else needs it more."""

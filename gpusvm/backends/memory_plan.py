@@ -7,7 +7,8 @@ from dataclasses import dataclass
 _WORKING_SETS = (1024, 512, 256, 128, 64)
 _LARGEST_FIXED_SHARE = 0.25
 _GRADIENT_BYTES_PER_ROW = 2 * 25 + 16  # two variables (v, G_bar, place, flags) and two sums
-_BYTES_PER_BATCH_ROW = {"rows": 8, "lines": 8, "coefficients": 16, "tasks": 48, "groups": 40}
+_BYTES_PER_BATCH_ROW = {"rows": 8, "lines": 8, "coefficients": 16 + 8, "tasks": 48 + 40}
+_SPARE_ROWS = 4  # for a task and for alignment, where tables share a buffer
 _SMALL_BUFFERS = 48 * 512  # the allocator rounds each of them up
 _ROUNDS_OF_BLOCKS = 8  # working sets' worth of small problems that are fetched together
 
@@ -39,7 +40,7 @@ class MemoryPlan:
     def scratch_sizes(self) -> dict[str, int]:
         """Buffers start at these sizes, so that no ordinary round has to allocate."""
         operands = dict.fromkeys(("sources", "targets", "tile 0", "tile 1"), self.operand_bytes)
-        tables = {name: size * self.batch_rows for name, size in _BYTES_PER_BATCH_ROW.items()}
+        tables = {name: size * (self.batch_rows + _SPARE_ROWS) for name, size in _BYTES_PER_BATCH_ROW.items()}
         return (
             operands | tables | {"result": 8 * self.result_entries, "work": self.work_bytes, "panels": self.work_bytes}
         )
@@ -61,7 +62,7 @@ def _scratch(sizes: Sizes, working_set: int) -> tuple[int, int, int, int]:
 
 def _required_bytes(sizes: Sizes, working_set: int) -> int:
     batch_rows, operand, result_entries, work = _scratch(sizes, working_set)
-    per_batch_row = (sum(_BYTES_PER_BATCH_ROW.values()) + 16) * batch_rows
+    per_batch_row = (sum(_BYTES_PER_BATCH_ROW.values()) + 16) * (batch_rows + _SPARE_ROWS)
     scratch = 4 * operand + 8 * result_entries + 2 * work + per_batch_row + 16 * sizes.longest_row + _SMALL_BUFFERS
     return scratch + _GRADIENT_BYTES_PER_ROW * (sizes.n_rows + 64)
 

@@ -96,5 +96,6 @@ class PaneSums:
         self.panes[0].engine.clear(out)
         data, rows = (self.panes[0].data, sources) if visitors is None else (visitors, np.arange(len(sources)))
         order = summing_order(data, rows, coef)
+        keys, rows, coef = sources[order], rows[order], coef.take(order, axis=0)
         for pane, at in zip(self.panes, self.starts, strict=False):
-            pane.add_product(sources[order], data, rows[order], coef[order], out, at, self.stride)
+            pane.add_product(keys, data, rows, coef, out, at, self.stride)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.jit import compiled
 
 
 class RowSlots:
@@ -20,14 +21,12 @@ class RowSlots:
     def assign(self, rows: Array) -> tuple[Array, Array]:
         """The slots of at most `capacity` distinct rows, and which of the rows must now be computed."""
         self._clock += 1
-        slots = self.slot_of[rows].astype(np.int64)
-        missing = np.flatnonzero(slots < 0)
+        slots, missing = np.empty((2, len(rows)), np.int64)
+        missing = missing[: _touch(rows, self.slot_of, self._last_used, self._clock, slots, missing)]
         if len(missing):
-            self._last_used[slots[slots >= 0]] = self._clock
-            slots[missing] = self._vacate(len(missing))
-            self.slot_of[rows[missing]] = slots[missing]
-            self._row_in[slots[missing]] = rows[missing]
-        self._last_used[slots] = self._clock
+            slots[missing] = vacated = self._vacate(len(missing))
+            self._row_in[vacated] = arriving = rows[missing]
+            self.slot_of[arriving], self._last_used[vacated] = vacated, self._clock
         return slots, missing
 
     def _vacate(self, count: int) -> Array:
@@ -39,3 +38,17 @@ class RowSlots:
         oldest = np.argsort(self._last_used[:filled], kind="stable")[: count - len(fresh)]
         self.slot_of[self._row_in[oldest]] = -1
         return np.concatenate((fresh, oldest))
+
+
+@compiled
+def _touch(rows: Array, slot_of: Array, last_used: Array, clock: int, slots: Array, missing: Array) -> int:
+    """Note the use of the rows that are held, and list the others."""
+    count = 0
+    for k in range(len(rows)):
+        slots[k] = slot_of[rows[k]]
+        if slots[k] >= 0:
+            last_used[slots[k]] = clock
+        else:
+            missing[count] = k
+            count += 1
+    return count

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpusvm.backends.interface import Blocks, Engine
+from gpusvm.backends.interface import TASK_COLUMNS, Blocks, Engine
 from gpusvm.backends.matrix import Matrix
 from gpusvm.runtime.arrays import (
     FLOAT64,
@@ -17,6 +17,7 @@ from gpusvm.runtime.arrays import (
     sizes_of,
     starts_of,
 )
+from gpusvm.runtime.jit import compiled
 
 
 def one_task(n_targets: int, n_sources: int, out_start: int, out_stride: int) -> Array:
@@ -24,7 +25,7 @@ def one_task(n_targets: int, n_sources: int, out_start: int, out_stride: int) ->
 
 
 def task_table(count: int, *columns: Any) -> Array:
-    tasks = np.empty((count, 6), np.int64)
+    tasks = np.empty((count, TASK_COLUMNS), np.int64)
     for index, column in enumerate(columns):
         tasks[:, index] = column
     return tasks
@@ -32,7 +33,7 @@ def task_table(count: int, *columns: Any) -> Array:
 
 def padded(rows: Array, lanes: int) -> Array:
     """Fill the last lanes with the last row again, so that every entry computed is an ordinary one."""
-    return rows.take(np.arange(round_up(len(rows), lanes)), mode="clip")
+    return np.concatenate((rows, rows[-1:].repeat(-len(rows) % lanes)))
 
 
 def padded_runs(rows: Array, firsts: Array, sizes: Array, lanes: int) -> tuple[Array, Array]:
@@ -46,11 +47,31 @@ def summing_order(data: Matrix, sources: Array, coef: Array) -> Array:
 
     Sparse rows of equal length in a run spare the processor its mispredicted loop ends.
     """
-    rises = coef[:, 0] > 0
-    rank = rises.cumsum()
-    count = max(1, int(rank[-1])) if len(rank) else 1
-    keys = np.where(rises, rank / count, (np.arange(1, len(rank) + 1) - rank) / max(1, len(rank) - count))
-    return (keys + 2 * data.row_lengths[sources] if data.is_sparse else keys).argsort(kind="stable")
+    order = np.empty(len(sources), np.int64)
+    _interleave(coef[:, 0] > 0, order)
+    if not data.is_sparse:
+        return order
+    return order[data.row_lengths[sources[order]].astype(np.uint16).argsort(kind="stable")]  # a radix sort
+
+
+@compiled
+def _interleave(rises: Array, order: Array) -> None:
+    """Take from the rising and the falling in turn, at the rates at which both end together."""
+    n_rising = 0
+    for rising in rises:
+        n_rising += rising
+    next_rising = next_falling = credit = 0
+    for place in range(len(order)):
+        credit += n_rising
+        if 2 * credit >= len(order):
+            credit -= len(order)
+            while not rises[next_rising]:
+                next_rising += 1
+            order[place], next_rising = next_rising, next_rising + 1
+        else:
+            while rises[next_falling]:
+                next_falling += 1
+            order[place], next_falling = next_falling, next_falling + 1
 
 
 def kernel_rows(engine: Engine, data: Matrix, targets: Array, sources: Array, source_data: Matrix) -> Array:
@@ -63,8 +84,11 @@ def kernel_rows(engine: Engine, data: Matrix, targets: Array, sources: Array, so
     return engine.fetch(out).reshape(len(sources), len(targets))
 
 
-def single_block(lines: Array) -> Blocks:
-    return Blocks(lines.reshape(-1), np.zeros(1, np.int64), np.array([lines.shape[1]]))
+def write_lines(engine: Engine, data: Matrix, targets: Array, sources: Array, which: Array, lines: Array) -> None:
+    """lines[which[j], i] = K(source j, target i), for an engine that works in host memory."""
+    targets = padded(targets, engine.lanes)
+    operands = engine.pack_targets(data, targets), engine.pack_sources(data, sources)
+    engine.fill(*operands, one_task(len(targets), len(sources), 0, lines.shape[1]), which, lines.reshape(-1))
 
 
 def square_blocks(engine: Engine, data: Matrix, rows: Array, starts: Array) -> Blocks:

@@ -11,18 +11,17 @@ from gpusvm.backends.gradient import SHRINK_SHARE
 from gpusvm.backends.interface import Blocks, Violators
 from gpusvm.backends.kept_block import KeptBlock
 from gpusvm.backends.matrix import HostMatrix
-from gpusvm.backends.tasks import kernel_rows
 from gpusvm.cluster.shard import Update
 from gpusvm.cluster.sharded_matrix import ShardedMatrix
 from gpusvm.kernel_function import KernelFunction
-from gpusvm.runtime.arrays import Array, Rows, Width
+from gpusvm.runtime.arrays import Array, Rows, Width, aligned_empty
 from gpusvm.runtime.sparse import stacked
 
 
 class ShardedGradient:
     def __init__(self, data: ShardedMatrix, kernel: KernelFunction, width: Width) -> None:
         self._data, self._kernel, self._width = data, kernel, width
-        self._kept = KeptBlock(width)
+        self._kept = KeptBlock(lambda size: aligned_empty(size, width))
         self._held = np.zeros(0, np.int64)  # the working set's rows, sorted, whose data the client has
         self._held_data: Rows = None
         self._pending: tuple[Array, Array, Array, Array] | None = None
@@ -81,14 +80,14 @@ class ShardedGradient:
         order = np.concatenate((distinct[held], distinct[~held])).argsort()
         return stacked(parts)[order[distinct.searchsorted(rows)]]
 
-    def block(self, positions: Array) -> Blocks:
+    def block(self, positions: Array, capacity: int) -> Blocks:
         rows = self._rows[positions]
         distinct = np.unique(rows)
         self._held_data, self._held = self._data_of(distinct), distinct
         local = HostMatrix(self._held_data)
-        engine, targets = CpuEngine(self._kernel, local, self._width), distinct.searchsorted(rows)
+        engine = CpuEngine(self._kernel, local, self._width)
         return self._kept.refreshed(
-            rows, lambda fresh: kernel_rows(engine, local, targets, distinct.searchsorted(fresh), local)
+            rows, capacity, lambda members, *where: engine.write_block(local, distinct.searchsorted(members), *where)
         )
 
     def update(self, positions: Array, flags: Array, sources: Array, coef: Array) -> None:

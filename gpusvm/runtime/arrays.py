@@ -13,6 +13,8 @@ Rows: TypeAlias = Any  # a two-dimensional ndarray or a SciPy CSR matrix
 
 FLOAT32: Width = np.dtype(np.float32)
 FLOAT64: Width = np.dtype(np.float64)
+INT32: Width = np.dtype(np.int32)
+INT64: Width = np.dtype(np.int64)
 
 CACHE_LINE = 64
 

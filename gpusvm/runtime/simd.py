@@ -192,6 +192,38 @@ def add_in_float64(_: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
+def transpose_square(_: Any, array: Any, source: Any, target: Any, stride: Any) -> Any:
+    """Copy a square of one cache line a side within `array`, transposed. Its lines lie `stride` apart.
+
+    Interleaving the two halves of the lines, log₂(side) times over, transposes them.
+    """
+    vector = _vector_of(array, LINE_BYTES)
+    side = vector.lanes
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        kind = context.get_value_type(vector).as_pointer()
+
+        def line(start: Any, number: int) -> Any:
+            offset = builder.add(start, builder.mul(args[3], args[3].type(number)))
+            return builder.bitcast(builder.gep(data, [offset]), kind)
+
+        masks = [
+            ir.VectorType(_INT32, side)([first + lane // 2 + lane % 2 * side for lane in range(side)])
+            for first in (0, side // 2)
+        ]
+        lines = [builder.load(line(args[1], number), align=1) for number in range(side)]
+        for _ in range(side.bit_length() - 1):
+            lines = [
+                builder.shuffle_vector(lines[k], lines[k + side // 2], mask) for k in range(side // 2) for mask in masks
+            ]
+        for number, value in enumerate(lines):
+            builder.store(value, line(args[2], number), align=1)
+
+    return types.void(array, types.intp, types.intp, types.intp), generate
+
+
+@intrinsic
 def largest(_: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         value = args[0]

@@ -16,6 +16,8 @@ import numpy as np
 
 from gpusvm.backends.interface import CAN_FALL, CAN_RISE
 from gpusvm.runtime.arrays import Array, concatenated_ranges, sizes_of, starts_of
+from gpusvm.runtime.jit import compiled
+from gpusvm.runtime.lookup import last_places
 
 
 class Outcome(IntEnum):
@@ -92,12 +94,21 @@ def flags_of(beta: Array, lower: Array, upper: Array, group: Array) -> Array:
 
 def nonzero_by_row(rows: Array, coef: Array, shared_rows: bool) -> tuple[Array, Array]:
     """The distinct rows with a coefficient, so that each kernel row is computed once and only if needed."""
-    used = coef.any(axis=1)
-    rows, coef = rows[used], coef[used]
-    if not shared_rows:
-        return rows, coef
-    distinct, inverse = np.unique(rows, return_inverse=True)
-    if len(distinct) == len(rows):
-        return rows, coef
-    summed = np.stack([np.bincount(inverse, column, len(distinct)) for column in coef.T], axis=1)
-    return nonzero_by_row(distinct, summed, False)
+    rows, coef = rows.copy(), np.array(coef, np.float64, order="C")
+    count = _sum_by_row(rows, coef, last_places(rows, rows) if shared_rows else rows[:0])
+    return rows[:count], coef[:count]
+
+
+@compiled
+def _sum_by_row(rows: Array, coef: Array, last: Array) -> int:
+    """Add each line to the last one of its row, if rows repeat, and move the lines that are not zero to the front."""
+    count = 0
+    for k in range(len(rows)):
+        passed_on, used = len(last) > 0 and last[k] != k, False
+        to = last[k] if passed_on else count
+        for column in range(coef.shape[1]):
+            coef[to, column] = coef[k, column] + (coef[to, column] if passed_on else 0.0)
+            used |= coef[to, column] != 0
+        rows[count] = rows[k]
+        count += used and not passed_on
+    return count

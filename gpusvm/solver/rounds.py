@@ -111,14 +111,14 @@ class RoundLoop:
         problems, options = self._problems, self._options
         v: Array = working.renew(found)
         members = working.members
-        moved = self._x.at(active.indices[members])
-        moved.v[:], moved.basis[:] = v, moved.beta
+        moved = active.gather(members, v)
+        block = self._gradient.block(members, min(working.capacity, len(active.indices)))
         goal = round_goal(self._tolerance, len(members), options, int(problems.steps[self._problem]))
-        steps = step_blocks(self._gradient.block(members), np.array([0, len(members)]), moved, problems.groups, goal)
+        steps = step_blocks(block, np.array([0, len(members)]), moved, problems.groups, goal)
         problems.steps[self._problem] += steps[0]
         taken = int(problems.steps[self._problem])
         changed = active.commit(members, moved)
-        working.keep((moved.lower < moved.beta) & (moved.beta < moved.upper))
+        working.keep(moved)
         self._monitor.report(violation, options.tol, self._x.beta, taken)
 
         # The objective fell by between half of Δβ·v and all of it.

@@ -15,8 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpusvm.backends.interface import Gradient, Gram
+from gpusvm.backends.interface import CAN_FALL, CAN_RISE, Gradient, Gram
 from gpusvm.runtime.arrays import Array, Width
+from gpusvm.runtime.jit import compiled
+from gpusvm.runtime.lookup import distinct
 from gpusvm.solver.problems import Variables, flags_of, nonzero_by_row
 
 
@@ -70,20 +72,24 @@ class ActiveSet:
         self._gradient.reset(x.rows[self.indices], v[stays], g_bar[stays], flags)
         return stays
 
+    def gather(self, positions: Array, v: Array) -> Variables:
+        """A working set's own copy of its variables, whose gradient is v."""
+        t, lower, upper, beta, basis = np.empty((5, len(v)))
+        moved = Variables(np.empty(len(v), np.int64), t, lower, upper, np.empty(len(v), np.uint8), beta, v, basis)
+        _gather(self._x, self.indices, positions, moved)
+        return moved
+
     def commit(self, positions: Array, moved: Variables) -> bool:
         """Take over the new β of a working set, and update the gradient. Says whether anything changed."""
-        changed = np.flatnonzero(moved.beta != moved.basis)
-        if not len(changed):
+        size = len(positions)
+        (changed, rows), flags, coef = np.empty((2, size), np.int64), np.empty(size, np.uint8), np.empty((size, 2))
+        count = _commit(moved, positions, self.indices, self._x.beta, self._parked, changed, flags, rows, coef)
+        if not count:
             return False
-        positions = positions[changed]
-        indices, beta = self.indices[positions], moved.beta[changed]
-        lower, upper = moved.lower[changed], moved.upper[changed]
-        parked = beta * ((beta == lower) | (beta == upper))
-        coef = np.empty((len(changed), 2))
-        coef[:, 0], coef[:, 1] = beta - moved.basis[changed], parked - self._parked[indices]
-        self._x.beta[indices], self._parked[indices] = beta, parked
-        flags = flags_of(beta, lower, upper, moved.group[changed])
-        self._gradient.update(positions, flags, *nonzero_by_row(moved.rows[changed], coef, self._shared_rows))
+        sources = rows[:count], coef[:count]
+        self._gradient.update(
+            changed[:count], flags[:count], *(nonzero_by_row(*sources, True) if self._shared_rows else sources)
+        )
         return True
 
     def read_active(self) -> Variables:
@@ -108,5 +114,35 @@ def product_by_row(gram: Gram, targets: Array, sources: Array, coef: Array, shar
         return np.zeros(len(targets))
     if not shared_rows:
         return gram.product(targets, sources, coef, width)[0]
-    distinct, inverse = np.unique(targets, return_inverse=True)
-    return gram.product(distinct, sources, coef, width)[0][inverse]
+    places, inverse = distinct(targets)
+    return gram.product(targets[places], sources, coef, width)[0][inverse]
+
+
+@compiled
+def _gather(x: Variables, indices: Array, positions: Array, moved: Variables) -> None:
+    for k in range(len(positions)):
+        at = indices[positions[k]]
+        moved.rows[k], moved.t[k], moved.group[k] = x.rows[at], x.t[at], x.group[at]
+        moved.lower[k], moved.upper[k] = x.lower[at], x.upper[at]
+        moved.beta[k] = moved.basis[k] = x.beta[at]
+
+
+@compiled
+def _commit(
+    moved: Variables, positions: Array, indices: Array, all_beta: Array, all_parked: Array,
+    changed: Array, flags: Array, rows: Array, coef: Array,
+) -> int:  # fmt: skip
+    """List the variables that changed, with their flags and their coefficients for v and for G_bar."""
+    count = 0
+    for k in range(len(positions)):
+        beta, at = moved.beta[k], indices[positions[k]]
+        if beta == moved.basis[k]:
+            continue
+        rises, falls = beta < moved.upper[k], beta > moved.lower[k]
+        parked = 0.0 if rises and falls else beta
+        changed[count], rows[count] = positions[k], moved.rows[k]
+        flags[count] = (rises * CAN_RISE | falls * CAN_FALL) << 2 * moved.group[k]
+        coef[count, 0], coef[count, 1] = beta - moved.basis[k], parked - all_parked[at]
+        all_beta[at], all_parked[at] = beta, parked
+        count += 1
+    return count

@@ -9,6 +9,7 @@ import numpy as np
 from gpusvm.backends.interface import Gram
 from gpusvm.backends.precision import TRUSTED_ERROR, float32_is_plausible
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, Width
+from gpusvm.runtime.lookup import distinct
 from gpusvm.runtime.threads import current_team
 from gpusvm.solver.certificate import Certificates, certify, certify_one
 from gpusvm.solver.monitor import Monitor
@@ -103,6 +104,6 @@ def _exact_gradient_by_row(gram: Gram, problems: Problems, which: Array, members
     x = problems.variables
     if not problems.shared_rows or len(which) > 1:
         return exact_gradient(gram, problems, which, members, starts)
-    _, firsts, inverse = np.unique(x.rows[members], return_index=True, return_inverse=True)
+    firsts, inverse = distinct(x.rows[members])
     sums = x.t[members[firsts]] - exact_gradient(gram, problems, which, members[firsts], np.array([0, len(firsts)]))
     return x.t[members] - sums[inverse]

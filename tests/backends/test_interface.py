@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from gpusvm.backends import select
 from gpusvm.backends.matrix import HostMatrix
 from gpusvm.kernel_function import KernelFunction
-from gpusvm.runtime.arrays import FLOAT32, FLOAT64, starts_of
+from gpusvm.runtime.arrays import FLOAT32, FLOAT64, round_up, starts_of
+from gpusvm.runtime.simd import LINE_BYTES
 from gpusvm.runtime.threads import team_of
 from tests.support import KERNELS, blobs, kernel_matrix
 
@@ -39,7 +40,8 @@ def gram_of(X, device, kernel="rbf", gamma=0.02, cache=0, classes=None):
 
 def block_at(blocks, p, size):
     lines = blocks.values[blocks.starts[p] :][: size * blocks.strides[p]].reshape(size, -1)
-    assert np.isfinite(lines).all()
+    read_by_the_pair_steps = round_up(size, LINE_BYTES // lines.itemsize)
+    assert np.isfinite(lines[:, :read_by_the_pair_steps]).all()
     return lines[:, :size]
 
 
@@ -121,6 +123,8 @@ def test_gradient_follows_updates(device, layout, cache, k, width):
             members = np.append(
                 np.where(rng.random(len(members)) < 0.5, members, rng.integers(260, size=len(members))), 7
             )
-            close(block_at(gradient.block(members), 0, len(members)), K[np.ix_(rows[members], rows[members])], width)
+            close(
+                block_at(gradient.block(members, 40), 0, len(members)), K[np.ix_(rows[members], rows[members])], width
+            )
         close(np.stack(gradient.read()), np.stack((v, g_bar)), width, 8)
         assert 0 not in gradient.violators(260, 1, members).positions

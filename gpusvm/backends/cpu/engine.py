@@ -15,11 +15,13 @@ from gpusvm.backends.interface import (
     SOURCE_STOP,
     TARGET_START,
     TARGET_STOP,
+    Engine,
     GradientStore,
     Tuning,
 )
 from gpusvm.backends.matrix import HostMatrix, Matrix
 from gpusvm.backends.precision import needs_differences
+from gpusvm.backends.tasks import write_lines
 from gpusvm.kernel_function import LINEAR, KernelFunction
 from gpusvm.runtime.arrays import FLOAT64, Array, Width, aligned_empty, round_up
 from gpusvm.runtime.simd import PANEL_BYTES
@@ -80,6 +82,11 @@ class HostEngine:
 
     def allocate_cache(self, size: int) -> Array:
         return aligned_empty(size, self.width)
+
+    allocate_block = allocate_cache
+
+    def write_block(self: Engine, data: Matrix, rows: Array, first: int, lines: Array) -> None:
+        write_lines(self, data, rows, rows[first:], np.arange(len(lines)), lines)
 
     def clear(self, buffer: Array) -> None:
         buffer.fill(0)

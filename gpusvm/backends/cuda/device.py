@@ -13,9 +13,12 @@ import numpy as np
 
 from gpusvm.backends.cuda.launch import launch
 from gpusvm.runtime.arrays import Array, Width, round_up
+from gpusvm.runtime.threads import current_team
 
 DeviceArray: TypeAlias = Any
 _BYTE = np.dtype(np.uint8)
+Parts: TypeAlias = Sequence[tuple[int, Width]]  # the size and the type of arrays that share one allocation
+_ALIGNMENT, _COPIED_PER_THREAD = 16, 1 << 18
 _STAGING_BYTES, _SPLITTABLE_BYTES = 16 << 20, 32 << 20
 
 
@@ -29,29 +32,68 @@ def available_bytes(number: int) -> int:
         return min(free, max(0, pool.get_limit() - pool.used_bytes())) if pool.get_limit() else free
 
 
+class Arena:
+    """Bytes, on either side, that are handed out as arrays. Its views are kept: CuPy's cost as much as a launch."""
+
+    def __init__(self, memory: Any) -> None:
+        self.size, self._views = memory.size, {_BYTE: memory}
+
+    def part(self, at: int, count: int, dtype: Width) -> Any:
+        if dtype not in self._views:
+            self._views[dtype] = self._views[_BYTE].view(dtype)
+        first = at // dtype.itemsize
+        return self._views[dtype][first : first + count]
+
+
+def beyond(array: DeviceArray, first: int) -> DeviceArray:
+    """array[first:], which most calls get for nothing."""
+    return array[first:] if first else array
+
+
+def laid_out(parts: Parts) -> list[int]:
+    """The byte at which each part starts, and the end of the last."""
+    starts = [0]
+    for count, dtype in parts:
+        starts.append(starts[-1] + (count * dtype.itemsize + _ALIGNMENT - 1 & -_ALIGNMENT))
+    return starts
+
+
 class Queue:
     """A stream, and the pinned memory through which the host sends it data without waiting."""
 
     def __init__(self) -> None:
         self.stream = cupy.cuda.Stream(non_blocking=True)
-        self._staging = cupyx.empty_pinned(_STAGING_BYTES, _BYTE)
+        self.staging = Arena(cupyx.empty_pinned(_STAGING_BYTES, _BYTE))
         self._staged = 0
 
+    def reserve(self, size: int) -> int:
+        """Where that many bytes may be staged."""
+        if self._staged + size > _STAGING_BYTES:
+            self.wait()  # copies that are under way still read the staging memory
+        at, self._staged = self._staged, self._staged + round_up(size, 64)
+        return at
+
     def send(self, host: Array, target: DeviceArray) -> None:
-        flat, step = host.reshape(-1), _STAGING_BYTES // target.dtype.itemsize
+        flat, dtype = host.reshape(-1), target.dtype
+        step = _STAGING_BYTES // dtype.itemsize
         for first in range(0, len(flat), step):
             part = flat[first : first + step]
-            size = len(part) * target.dtype.itemsize
-            if self._staged + size > _STAGING_BYTES:
-                self.wait()  # copies that are under way still read the staging memory
-            pinned = self._staging[self._staged : self._staged + size].view(target.dtype)
-            pinned[:] = part
-            self._staged += round_up(size, 64)
-            target[first : first + len(part)].set(pinned, self.stream)
+            pinned = self.staging.part(self.reserve(len(part) * dtype.itemsize), len(part), dtype)
+            _copy(part, pinned)
+            (target if target.size == len(part) else target[first : first + len(part)]).set(pinned, self.stream)
 
     def wait(self) -> None:
         self.stream.synchronize()
         self._staged = 0
+
+
+def _copy(source: Array, target: Array) -> None:
+    """One core copies more slowly than the bus does."""
+    if len(source) <= _COPIED_PER_THREAD:
+        target[:] = source
+        return
+    runs = (slice(first, first + _COPIED_PER_THREAD) for first in range(0, len(source), _COPIED_PER_THREAD))
+    current_team().for_each(lambda run: np.copyto(target[run], source[run], "unsafe"), runs)
 
 
 class Device:
@@ -61,7 +103,7 @@ class Device:
         self.number = number
         self.optional_limit = math.inf  # bytes in use beyond which allocations that only save time are refused
         self._pool = cupy.cuda.MemoryPool()  # our own: the limit is exact, and closing frees nothing of the user's
-        self._scratch: dict[str, DeviceArray] = {}
+        self._scratch: dict[str, Arena] = {}
         self.scratch_sizes: dict[str, int] = {}
         self._received = np.empty(0, _BYTE)
         self._copier: Queue | None = None
@@ -102,15 +144,22 @@ class Device:
         if self.used_bytes + promised + size > self.optional_limit:
             raise MemoryError("the memory plan has no room for this")
 
-    def scratch(self, name: str, size: int, dtype: Any) -> DeviceArray:
-        """Memory that is handed out again at the next request of that name."""
-        needed = int(size) * np.dtype(dtype).itemsize
-        if name not in self._scratch or self._scratch[name].size < needed:
+    def arena(self, name: str | None, size: int) -> Arena:
+        """Scratch memory, which is handed out again at the next request of that name; or with none, its own."""
+        if name is None:
+            return Arena(self.empty(round_up(max(size, 1), _ALIGNMENT), _BYTE))
+        if name not in self._scratch or self._scratch[name].size < size:
             grown = self._scratch.pop(name, None) is not None
-            planned = max(needed + grown * needed // 4, self.scratch_sizes.get(name, 0), 8)
-            self._scratch[name] = self.empty(round_up(planned, 8), _BYTE)
-        whole = self._scratch[name]
-        return whole[: round_up(max(needed, 1), 8)].view(dtype)[: int(size)]
+            self._scratch[name] = self.arena(None, max(size + grown * size // 4, self.scratch_sizes.get(name, 0)))
+        return self._scratch[name]
+
+    def scratch(self, name: str, size: int, dtype: Width) -> DeviceArray:
+        return self.arena(name, size * dtype.itemsize).part(0, size, dtype)
+
+    def carve(self, name: str | None, parts: Parts) -> list[DeviceArray]:
+        starts = laid_out(parts)
+        arena = self.arena(name, starts[-1])
+        return [arena.part(at, *part) for at, part in zip(starts, parts, strict=False)]
 
     def send(self, host: Array, target: DeviceArray, queue: Queue | None = None) -> DeviceArray:
         with cupy.cuda.Device(self.number):
@@ -119,14 +168,34 @@ class Device:
 
     def upload(self, host: Array, dtype: Any, name: str | None = None) -> DeviceArray:
         """A flat copy on the device: in the scratch memory of that name, or in memory of its own."""
+        dtype = np.dtype(dtype)
         return self.send(host, self.empty(host.size, dtype) if name is None else self.scratch(name, host.size, dtype))
 
-    def fetch(self, array: DeviceArray) -> Array:
-        """Waits for the main queue. The result lies in pinned memory, until the next fetch."""
-        if len(self._received) < array.nbytes:
-            planned = max(array.nbytes, self.scratch_sizes.get("result", 0))
-            self._received = cupyx.empty_pinned(round_up(planned, 8), _BYTE)
-        host = self._received[: array.nbytes].view(array.dtype)
+    def upload_together(self, name: str, *tables: Array) -> list[DeviceArray]:
+        """Flat copies of small tables, in the scratch memory of that name, for the price of one copy."""
+        parts = [(table.size, table.dtype) for table in tables]
+        *starts, size = laid_out(parts)
+        if size > _STAGING_BYTES:
+            return [self.send(*pair) for pair in zip(tables, self.carve(name, parts), strict=True)]
+        arena, staging = self.arena(name, size), self.main.staging
+        with cupy.cuda.Device(self.number):
+            staged = self.main.reserve(size)
+            for table, at, part in zip(tables, starts, parts, strict=True):
+                staging.part(staged + at, *part)[:] = table.reshape(-1)
+            arena.part(0, size, _BYTE).set(staging.part(staged, size, _BYTE), self.main.stream)
+        return [arena.part(at, *part) for at, part in zip(starts, parts, strict=True)]
+
+    def pinned(self, size: int, dtype: Width) -> Array:
+        with cupy.cuda.Device(self.number):
+            return cupyx.empty_pinned(size, dtype)
+
+    def fetch(self, array: DeviceArray, host: Array | None = None) -> Array:
+        """Waits for the main queue. Without pinned memory of the caller's, the result lasts until the next fetch."""
+        if host is None:
+            if len(self._received) < array.nbytes:
+                planned = max(array.nbytes, self.scratch_sizes.get("result", 0))
+                self._received = self.pinned(round_up(planned, 8), _BYTE)
+            host = self._received[: array.nbytes].view(array.dtype)
         with cupy.cuda.Device(self.number):
             if array.size:
                 array.get(self.main.stream, out=host, blocking=False)
@@ -134,7 +203,7 @@ class Device:
         return host
 
     def launch(self, name: str, width: Width, grid: Sequence[int], threads: int, *arguments: Any) -> None:
-        with self.current():
+        with cupy.cuda.Device(self.number), self.main.stream:
             launch(name, width, grid, threads, *arguments)
 
     def release(self) -> None:

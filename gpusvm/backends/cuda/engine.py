@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from cupy import cublas
 
-from gpusvm.backends.cuda.device import Device, DeviceArray
+from gpusvm.backends.cuda.device import Device, DeviceArray, beyond
 from gpusvm.backends.cuda.gradient_store import DeviceGradientStore
 from gpusvm.backends.cuda.launch import blocks_for
 from gpusvm.backends.cuda.operands import DeviceRows, Packer, SourceRows, StreamedRows
@@ -19,6 +19,7 @@ from gpusvm.backends.interface import (
     SOURCE_STOP,
     TARGET_START,
     TARGET_STOP,
+    TASK_COLUMNS,
     GradientStore,
     Tuning,
 )
@@ -27,7 +28,7 @@ from gpusvm.backends.memory_plan import MemoryPlan
 from gpusvm.backends.precision import needs_differences
 from gpusvm.backends.tasks import one_task
 from gpusvm.kernel_function import KernelFunction
-from gpusvm.runtime.arrays import Array, Width
+from gpusvm.runtime.arrays import INT32, Array, Width
 from gpusvm.runtime.threads import current_team
 
 # From here cuBLAS's larger tiles repay a trip through memory, and so does keeping the rows.
@@ -92,6 +93,12 @@ class CudaEngine:
         for tile, tile_tasks in self._tiles(targets, tasks):
             self._fill(tile, sources, tile_tasks, device_lines, out)
 
+    def write_block(self, data: Matrix, rows: Array, first: int, lines: Array) -> None:
+        packed, stride = self._packer.pack(data, self._source_of(data), rows, "targets"), lines.shape[1]
+        out, task = self.result(lines.size, self.width), [0, len(rows), first, len(rows), -first * stride, stride]
+        self._fill(packed, packed, np.array([task]), self._in_order, out)
+        self._device.fetch(out, lines.reshape(-1))
+
     def contract(
         self,
         targets: DeviceRows | StreamedRows,
@@ -101,7 +108,7 @@ class CudaEngine:
         out: DeviceArray,
     ) -> None:
         for tile, tile_tasks in self._tiles(targets, tasks):
-            firsts = np.unique(tile_tasks[:, TARGET_START])
+            firsts = sorted(set(tile_tasks[:, TARGET_START].tolist()))
             if coef.columns > _FUSED_COLUMNS or (self._uses_blas and len(firsts) == 1):
                 for first in firsts:
                     self._contract_stored(tile, sources, tile_tasks[tile_tasks[:, TARGET_START] == first], coef, out)
@@ -118,18 +125,15 @@ class CudaEngine:
         at: int,
         stride: int,
     ) -> None:
-        device_slots = self._device.upload(slots, np.int64, "lines")
-        self._sum_rows(
-            slab,
-            length,
-            device_slots,
-            one_task(length, len(slots), at, stride),
-            self.pack_coefficients(coef),
-            out,
-        )
+        tables = slots, one_task(length, len(slots), at, stride), coef.astype(self.width)
+        device_slots, task, weights = self._device.upload_together("coefficients", *tables)
+        self._sum_rows(slab, length, device_slots, task, Coefficients(weights, coef.shape[1]), out)
 
     def allocate(self, size: int, width: Width) -> DeviceArray:
         return self._device.empty(size, width)
+
+    def allocate_block(self, size: int) -> Array:
+        return self._device.pinned(size, self.width)
 
     def allocate_cache(self, size: int) -> DeviceArray:
         self._device.require_spare(size * self.width.itemsize)
@@ -176,8 +180,8 @@ class CudaEngine:
             grid = blocks_for(n, _ROW_THREADS), blocks_for(m, _SOURCES_PER_THREAD)
             self._device.launch(
                 "finish_rows", self.width, grid, _ROW_THREADS,
-                dots, n, m, targets.norms[at:], sources.norms[low:], *self._formula,
-                lines[low:], out_start + at - first, out_stride, out,
+                dots, n, m, beyond(targets.norms, at), beyond(sources.norms, low), *self._formula,
+                beyond(lines, low), out_start + at - first, out_stride, out,
             )  # fmt: skip
 
     def _targets_per_work(self, n_sources: int) -> int:
@@ -195,28 +199,33 @@ class CudaEngine:
             self._fill(targets, sources, np.array([[at, at + n, 0, n_sources, 0, n]]), self._in_order, entries)
             shifted = tasks.copy()
             shifted[:, OUT_START] += at - first
-            self._sum_rows(entries, n, self._in_order, shifted, coef, out)
+            self._sum_rows(entries, n, self._in_order, self._device.upload(shifted, np.int64, "tasks"), coef, out)
 
     def _sum_rows(
         self,
         slab: DeviceArray,
         length: int,
         slots: DeviceArray,
-        tasks: Array,
+        table: DeviceArray,
         coef: Coefficients,
         out: DeviceArray,
     ) -> None:
-        grid = blocks_for(length, _ROW_THREADS), len(tasks), blocks_for(coef.columns, _COLUMNS_PER_THREAD)
-        table = self._device.upload(tasks, np.int64, "tasks")
+        grid = (
+            blocks_for(length, _ROW_THREADS),
+            table.size // TASK_COLUMNS,
+            blocks_for(coef.columns, _COLUMNS_PER_THREAD),
+        )
         self._device.launch("sum_rows", self.width, grid, _ROW_THREADS, slab, length, slots, table, *coef, out)
 
     def _launch_tiles(self, job: str, targets: DeviceRows, sources: DeviceRows, tasks: Array, *results: Any) -> None:
         """`job` is "rows" or "product"."""
         device, width = self._device, self.width
-        longest = int((tasks[:, TARGET_STOP] - tasks[:, TARGET_START]).max())
+        longest = max((tasks[:, TARGET_STOP] - tasks[:, TARGET_START]).tolist())
         if not self._sparse:
             depth = (
-                blocks_for((tasks[:, SOURCE_STOP] - tasks[:, SOURCE_START]).max(), _DENSE_TILE) if job == "rows" else 1
+                blocks_for(max((tasks[:, SOURCE_STOP] - tasks[:, SOURCE_START]).tolist()), _DENSE_TILE)
+                if job == "rows"
+                else 1
             )
             device.launch(
                 f"dense_{job}", width, (blocks_for(longest, _DENSE_TILE), len(tasks), depth), _DENSE_THREADS,
@@ -226,17 +235,11 @@ class CudaEngine:
             return
         assert sources.host_starts is not None
         csr = [(rows.values, rows.indices, rows.starts, rows.norms) for rows in (targets, sources)]
-        for batch in group_batches(sources.host_starts, tasks, self._d, width.itemsize, self._plan.work_bytes - 16):
-            table_bytes = 4 * batch.table_size
-            memory = device.scratch("panels", table_bytes + width.itemsize * (batch.panel_size + 1), np.uint8)
-            spread = (
-                self._d,
-                device.upload(batch.groups, np.int64, "groups"),
-                memory[:table_bytes].view(np.int32),
-                memory[table_bytes:].view(width),
-            )
+        for batch in group_batches(sources.host_starts, tasks, self._d, width.itemsize, self._plan.work_bytes - 32):
+            groups, table = device.upload_together("tasks", batch.groups, batch.tasks)
+            spread = self._d, groups, *device.carve("panels", [(batch.table_size, INT32), (batch.panel_size, width)])
             device.launch("build_panels", width, (len(batch.groups),), _BUILDER_THREADS, *csr[1][:3], *spread)
             device.launch(
                 f"sparse_{job}", width, (longest, len(batch.tasks)), _SPARSE_THREADS, *csr[0], *csr[1], *spread,
-                device.upload(batch.tasks, np.int64, "tasks"), *self._formula, *results,
+                table, *self._formula, *results,
             )  # fmt: skip

@@ -26,8 +26,9 @@ class DeviceGradientStore:
             "violating_pairs", FLOAT64, (blocks_for(slices, _SLICES_PER_BLOCK), 2 * groups), _THREADS,
             self._v, self._flags, self._n, slices, device.upload(watched, np.int64, "rows"), len(watched), out,
         )  # fmt: skip
-        positions, values, at_watched = np.split(device.fetch(out).copy(), (count, 2 * count))
-        return Violators(positions.astype(np.int64).reshape(-1, slices), values.reshape(-1, slices), at_watched)
+        found = device.fetch(out).copy()
+        positions, values = found[: 2 * count].reshape(2, -1, slices)
+        return Violators(positions.astype(np.int64), values, found[2 * count :])
 
     def update(self, positions: Array, flags: Array, sums: DeviceArray, stride: int) -> None:
         changes = self._device.upload(positions << 8 | flags, np.int64, "rows")

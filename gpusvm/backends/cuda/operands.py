@@ -5,13 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from gpusvm.backends.cpu import packing
-from gpusvm.backends.cuda.device import Device, DeviceArray, Queue
+from gpusvm.backends.cuda.device import Device, DeviceArray, Parts, Queue, beyond, laid_out
 from gpusvm.backends.cuda.launch import blocks_for
 from gpusvm.backends.matrix import HostMatrix, Matrix
-from gpusvm.runtime.arrays import FLOAT64, Array, Width, round_up, starts_of
+from gpusvm.runtime.arrays import FLOAT64, INT32, INT64, Array, Width, starts_of
 
 ROWS_PER_BLOCK, GATHER_THREADS = 4, 128
 
@@ -48,30 +46,22 @@ class Packer:
         self._device, self._width, self._centre, self._tile_rows = device, width, centre, tile_rows
         self._device_centre = device.upload(centre, FLOAT64)
 
-    def _layout(self, data: Matrix, rows: Array) -> tuple[Array | None, list[tuple[int, Width]]]:
-        starts = starts_of(data.row_lengths[rows]) if data.is_sparse else None
-        entries = len(rows) * data.n_columns if starts is None else int(starts[-1])
-        parts = [(entries, self._width), (len(rows), self._width)]
-        return starts, parts if starts is None else [
-            *parts,
-            (entries, np.dtype(np.int32)),
-            (len(starts), np.dtype(np.int64)),
-        ]
+    def _layout(self, data: Matrix, rows: Array) -> tuple[Array | None, Parts]:
+        if not data.is_sparse:
+            return None, [(len(rows) * data.n_columns, self._width), (len(rows), self._width)]
+        starts = starts_of(data.row_lengths[rows])
+        entries = int(starts[-1])
+        return starts, [(entries, self._width), (len(rows), self._width), (entries, INT32), (len(starts), INT64)]
 
     def bytes_for(self, data: Matrix, rows: Array) -> int:
-        return sum(round_up(size * dtype.itemsize, 16) for size, dtype in self._layout(data, rows)[1]) + 16
+        return laid_out(self._layout(data, rows)[1])[-1]
 
     def _room(self, data: Matrix, rows: Array, name: str | None) -> DeviceRows:
-        size = self.bytes_for(data, rows)
+        starts, parts = self._layout(data, rows)
         if name is None:
-            self._device.require_spare(size)
-        memory = self._device.empty(size, np.uint8) if name is None else self._device.scratch(name, size, np.uint8)
-        (starts, parts), arrays, at = self._layout(data, rows), [], 0
-        for count, dtype in parts:
-            span = round_up(count * dtype.itemsize, 16)
-            arrays.append(memory[at : at + max(span, 16)].view(dtype)[:count])
-            at += span
-        return DeviceRows(*arrays)._replace(host_starts=starts)
+            self._device.require_spare(laid_out(parts)[-1])
+        arrays = self._device.carve(name, parts)
+        return DeviceRows(*arrays) if starts is None else DeviceRows._make((*arrays, starts))
 
     def pack(
         self,
@@ -107,24 +97,14 @@ class Packer:
     def _gather_tile(self, data: Matrix, source: SourceRows, rows: Array, first: int, packed: DeviceRows) -> None:
         device, d = self._device, data.n_columns
         shape = self._width, (blocks_for(len(rows), ROWS_PER_BLOCK),), GATHER_THREADS
-        read, chosen = (
-            (source.values, source.values.dtype == FLOAT64),
-            (device.upload(rows, np.int64, "rows"), len(rows)),
-        )
+        read = source.values, source.values.dtype == FLOAT64
+        chosen, norms = (device.upload(rows, INT64, "rows"), len(rows)), beyond(packed.norms, first)
         if data.is_sparse:
-            written = packed.starts[first:], packed.values, packed.indices, packed.norms[first:]
+            written = beyond(packed.starts, first), packed.values, packed.indices, norms
             device.launch("gather_sparse", *shape, *read, source.indices, source.starts, *chosen, *written)
         else:
-            device.launch(
-                "gather_dense",
-                *shape,
-                *read,
-                d,
-                self._device_centre,
-                *chosen,
-                packed.values[first * d :],
-                packed.norms[first:],
-            )
+            values = beyond(packed.values, first * d)
+            device.launch("gather_dense", *shape, *read, d, self._device_centre, *chosen, values, norms)
 
     def tiles(self, streamed: StreamedRows, source: SourceRows | None) -> Iterator[tuple[int, DeviceRows]]:
         """Each tile and its first row. The caller queues its work on a tile before it asks for the next.
@@ -139,7 +119,7 @@ class Packer:
             return
         largest = max(self.bytes_for(data, tile) for _, tile in cuts)
         for name in ("tile 0", "tile 1"):
-            device.scratch(name, largest, np.uint8)  # so that neither moves while the other stream uses it
+            device.arena(name, largest)  # so that neither moves while the other stream uses it
         main, copier = device.main, device.copier
         with device.current():
             free = [main.stream.record()] * 2

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import functools
+import operator
 import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +23,7 @@ _C_TYPES = {"int": np.int32, "offset_t": np.int64, "double": np.float64, "unsign
 class Parameter(NamedTuple):
     name: str
     dtype: Width | None  # None for void*
-    is_array: bool
+    scalar: Callable[[Any], Any] | None  # makes the NumPy scalar that a value is passed as; None for an array
 
 
 @functools.cache
@@ -49,5 +51,12 @@ def parameters_of(kernel: str, width: Width) -> tuple[Parameter, ...]:
     for declared in declarations()[kernel][1].split(","):
         words = [word for word in re.findall(r"\w+", declared) if word != "const"]
         dtype = None if words[0] == "void" else width if words[0] == "real" else np.dtype(_C_TYPES[words[0]])
-        parameters.append(Parameter(words[-1], dtype, "*" in declared))
+        parameters.append(Parameter(words[-1], dtype, None if dtype is None or "*" in declared else _scalar_of(dtype)))
     return tuple(parameters)
+
+
+@functools.cache
+def _scalar_of(dtype: Width) -> Callable[[Any], Any]:
+    """Through a Python number, so that a value too large for the type raises instead of wrapping."""
+    number = float if dtype.kind == "f" else operator.index
+    return functools.lru_cache(1024, typed=True)(lambda value: dtype.type(number(value)))

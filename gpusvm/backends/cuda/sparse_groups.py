@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpusvm.backends.interface import SOURCE_START, SOURCE_STOP
-from gpusvm.backends.tasks import pieces
-from gpusvm.runtime.arrays import Array, runs_within, sizes_of, starts_of
+from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.jit import compiled, subroutine
 
 _LARGEST_GROUP = 128
 
@@ -25,27 +25,68 @@ class GroupBatch(NamedTuple):
 
 def group_batches(row_starts: Array, tasks: Array, d: int, itemsize: int, budget: int) -> Iterator[GroupBatch]:
     """No group straddles two tasks. Groups are halved until the largest fits the budget."""
-    bounds, size = np.unique(tasks[:, [SOURCE_START, SOURCE_STOP]]), _LARGEST_GROUP
-    while True:
-        starts, _ = pieces(bounds, size)
-        counts, entries = sizes_of(starts), sizes_of(row_starts[starts])
-        bits = np.ceil(np.log2(np.maximum(np.minimum(2 * entries, d), 2))).astype(np.int64)
-        tables, panels = 2 << bits, np.minimum(entries, d) * counts
-        costs = 4 * tables + itemsize * panels
-        if size == 1 or costs.max(initial=0) <= budget:
-            break
+    bounds = np.array(sorted(set(tasks[:, SOURCE_START : SOURCE_STOP + 1].ravel().tolist())))
+    groups, size = np.empty((bounds[-1] - bounds[0], 5), np.int64), _LARGEST_GROUP
+    while size > 1 and _largest_cost(row_starts, bounds, size, d, itemsize) > budget:
         size //= 2
-    for first, stop in runs_within(costs, budget):
-        table_starts, panel_starts = starts_of(tables[first:stop]), starts_of(panels[first:stop])
-        columns = (
-            starts[first:stop],
-            counts[first:stop],
-            table_starts[:-1],
-            bits[first:stop],
-            panel_starts[:-1],
-        )
+    first = int(bounds[0])
+    while first < bounds[-1]:
         clipped = tasks.copy()
-        for side in (SOURCE_START, SOURCE_STOP):
-            clipped[:, side] = starts.searchsorted(tasks[:, side]).clip(first, stop) - first
-        clipped = clipped[clipped[:, SOURCE_START] < clipped[:, SOURCE_STOP]]
-        yield GroupBatch(np.stack(columns, axis=1), clipped, int(table_starts[-1]), int(panel_starts[-1]))
+        count, n_tasks, first, *sizes = _next_batch(
+            row_starts, bounds, first, size, d, itemsize, budget, groups, clipped
+        )
+        if n_tasks:
+            yield GroupBatch(groups[:count], clipped[:n_tasks], *sizes)
+
+
+@subroutine
+def _needs(row_starts: Array, first: int, stop: int, d: int) -> tuple[int, int]:
+    """The bits of a group's hash table, which has two ints a bucket, and the size of its panel."""
+    entries, bits = row_starts[stop] - row_starts[first], 1
+    while 1 << bits < min(2 * entries, d):
+        bits += 1
+    return bits, min(entries, d) * (stop - first)
+
+
+@compiled
+def _largest_cost(row_starts: Array, bounds: Array, size: int, d: int, itemsize: int) -> int:
+    largest = 0
+    for run in range(len(bounds) - 1):
+        for first in range(bounds[run], bounds[run + 1], size):
+            bits, panel = _needs(row_starts, first, min(first + size, bounds[run + 1]), d)
+            largest = max(largest, (8 << bits) + itemsize * panel)
+    return largest
+
+
+@compiled
+def _next_batch(
+    row_starts: Array, bounds: Array, first: int, size: int, d: int, itemsize: int, budget: int,
+    groups: Array, tasks: Array,
+) -> tuple[int, int, int, int, int]:  # fmt: skip
+    """Write the groups from source `first` on that fit, and move the tasks that use them to the front."""
+    count = n_tasks = tables = panels = run = 0
+    while first < bounds[-1]:
+        while bounds[run] <= first:
+            run += 1
+        stop = min(first + size, bounds[run])
+        bits, panel = _needs(row_starts, first, stop, d)
+        if count and 4 * tables + (8 << bits) + itemsize * (panels + panel) > budget:
+            break
+        line = groups[count]
+        line[0], line[1], line[2], line[3], line[4] = first, stop - first, tables, bits, panels
+        count, first, tables, panels = count + 1, stop, tables + (2 << bits), panels + panel
+    for task in tasks:
+        low, high = _groups_before(groups, count, task[SOURCE_START]), _groups_before(groups, count, task[SOURCE_STOP])
+        for column in range(len(task)):
+            tasks[n_tasks, column] = low if column == SOURCE_START else high if column == SOURCE_STOP else task[column]
+        n_tasks += low < high
+    return count, n_tasks, first, tables, panels
+
+
+@subroutine
+def _groups_before(groups: Array, count: int, source: int) -> int:
+    low, high = 0, count
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if groups[middle, 0] < source else (low, middle)
+    return low

@@ -96,10 +96,13 @@ def test_running_out_in_mid_fit_shrinks_the_cache_and_goes_on(emulator):
     assert any(refusals) and model.converged_.all() and true_violations(model, X, y) <= 2e-3
 
 
-@pytest.mark.parametrize("failing", [0, 2, 5, 9, 14, 19])
-def test_any_one_allocation_may_fail(emulator, failing):
+@pytest.mark.parametrize("share", [0, 0.1, 0.25, 0.5, 0.75, 1])
+def test_any_one_allocation_may_fail(emulator, share):
     X, y = blobs(300, 130)
-    numbers = itertools.count()
+    sizes = []
+    emulator.before_allocation = sizes.append
+    gpusvm.SVC(device="cuda", max_device_memory=4).fit(X, y)
+    numbers, failing = itertools.count(), int(share * (len(sizes) - 1))
 
     def fail_once(size):
         if next(numbers) == failing:
