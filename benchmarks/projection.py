@@ -2,21 +2,20 @@
 
     python -m benchmarks.projection DATA_FOLDER [CASE ...]
 
-It runs the CUDA backend on the emulator and counts operations, bytes, calls and waits. Host time is measured,
-less the time inside the emulator. Nothing is assumed to overlap.
+It runs the CUDA backend on the emulator and counts operations, bytes, calls and waits. Host time is measured
+by playing the device's answers back. Nothing is assumed to overlap.
 """
 
+import statistics
 import sys
-import time
-from collections import Counter
 from typing import NamedTuple
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import datasets
+from benchmarks import datasets, replay
 from benchmarks.rbf_twins import TWINS
-from tests.emulator import launches, memory, stand_in
-from tests.emulator.machine import Stream, get_current_stream, machine
+from tests.emulator import launches, stand_in
+from tests.emulator.machine import get_current_stream, machine
 
 
 class Card(NamedTuple):
@@ -32,23 +31,7 @@ CARDS = {"T4": Card(8.1e12, 0.25e12, 320e9, 16e9), "A100": Card(19.5e12, 9.7e12,
 SHARE_OF_PEAK, SECONDS_A_CALL, SECONDS_A_WAIT = 0.5, 10e-6, 10e-6  # assumptions
 KERNEL_FUNCTION_FLOPS = 20
 
-emulating = Counter()
 work = []  # (float width, operations, bytes of device memory) of each request
-
-
-def exclude_from_host_time(owner, name):
-    original = getattr(owner, name)
-
-    def timed(*arguments, **options):
-        emulating["depth"] += 1
-        began = time.perf_counter()
-        try:
-            return original(*arguments, **options)
-        finally:
-            emulating["depth"] -= 1
-            emulating["seconds"] += (time.perf_counter() - began) * (emulating["depth"] == 0)
-
-    setattr(owner, name, timed)
 
 
 def run_heavy_kernels_in_numpy():
@@ -97,18 +80,22 @@ def project(name, folder):
     from gpusvm.backends.cuda.engine import CudaEngine
     from gpusvm.backends.matrix import HostMatrix
 
-    (X, y, *_), model = datasets.load(name, folder), gpusvm.SVC(device="cuda", n_jobs=1, **datasets.CASES[name][1])
-    model.fit(X[:1100], y[:1100] % 2)  # compiles
+    (X, y, *_), model = datasets.load(name, folder), gpusvm.SVC(device="cuda", **datasets.CASES[name][1])
     restore = count_work(CudaEngine, HostMatrix(X).mean_row_length)
     machine.reset()
     machine.capacity = 15 << 30
     work.clear()
-    began, emulating["seconds"] = time.perf_counter(), 0
-    model.fit(X, y)
-    host, counts = time.perf_counter() - began - emulating["seconds"], machine.counts
+    with replay.recording() as answers:
+        model.fit(X, y)
     restore()
     assert model.converged_.all()
+    counts = machine.counts.copy()
     traffic, calls = counts["bytes to device"] + counts["bytes to host"], counts["launches"] + len(machine.copies)
+    with threadpool_limits(1):  # idle BLAS threads spin, and would slow the host
+        host = statistics.median(replay.host_seconds(lambda: model.fit(X, y), answers) for _ in range(5))
+    counted = (
+        f"{sum(flops for _, flops, _ in work) / 1e9:,.0f} | {traffic / 1e6:,.0f} | {calls:,} | {counts['waits']:,}"
+    )
     for card_name, card in CARDS.items():
         device = sum(
             max(flops / (card.float32 if size == 4 else card.float64), moved / card.memory)
@@ -120,23 +107,13 @@ def project(name, folder):
             calls * SECONDS_A_CALL + counts["waits"] * SECONDS_A_WAIT,
             host,
         )
-        counted = (
-            f"{sum(flops for _, flops, _ in work) / 1e9:,.0f} | {traffic / 1e6:,.0f} | {calls:,} | {counts['waits']:,}"
-        )
-        print(
-            f"| {name} | {counted} | {card_name} | "
-            + " | ".join(f"{part:.2f}" for part in (*parts, sum(parts)))
-            + " |",
-            flush=True,
-        )
+        times = " | ".join(f"{part:.2f}" for part in (*parts, sum(parts)))
+        print(f"| {name} | {counted} | {card_name} | {times} |", flush=True)
 
 
 if __name__ == "__main__":
     run_heavy_kernels_in_numpy()
-    for owner, method in ((Stream, "_run_to"), (launches.RawKernel, "__call__"), (memory.MemoryPool, "malloc")):
-        exclude_from_host_time(owner, method)
     stand_in.install()
-    threadpool_limits(1)  # idle BLAS threads spin, and would slow the host
     print(
         "| Case | GFLOP | MB on the bus | Calls | Waits | Card | Device, "
         "s | Bus, s | Calls and waits, s | Host, s | Sum, s |"

@@ -6,6 +6,8 @@ The emulator would need hours for a full-sized fit, and the projection needs onl
 import numpy as np
 import scipy.sparse as sp
 
+_SUMMED_IN_FLOAT32 = 32  # as in the CUDA kernels, longer sums go on in float64
+
 
 def _rbf(dots, target_norms, source_norms, gamma):
     return np.exp(-gamma * np.maximum(source_norms[:, None] + target_norms - 2 * dots, 0))
@@ -17,7 +19,10 @@ def _deliver(entries, first, out_start, out_stride, results):
         lines, values = given[0][first : first + len(entries)], entries
     else:
         coef, columns = given
-        lines, values = range(columns), coef.reshape(-1, columns)[first : first + len(entries)].T @ entries
+        weights = coef.reshape(-1, columns)[first : first + len(entries)]
+        lines, values = range(columns), np.zeros((columns, entries.shape[1]))
+        for low in range(0, len(entries), _SUMMED_IN_FLOAT32):
+            values += weights[low : low + _SUMMED_IN_FLOAT32].T @ entries[low : low + _SUMMED_IN_FLOAT32]
     for line, row in zip(lines, values, strict=True):
         place = out[out_start + line * out_stride :][: len(row)]
         place[:] = row if len(given) == 1 else place + row
