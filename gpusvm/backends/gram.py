@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import threading
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from gpusvm.backends.tasks import product_of, ragged_products, square_blocks
 from gpusvm.kernel_function import KernelFunction
 from gpusvm.runtime.arrays import FLOAT64, Array, Width, round_up
 from gpusvm.runtime.threads import side_by_side
+
+_CACHE_PER_BLOCK = 4  # whoever asks for a small cache does not want a large block either
 
 
 class LocalGram:
@@ -41,7 +45,9 @@ class LocalGram:
             return self._engines[width]
 
     def tuning(self, width: Width) -> Tuning:
-        return self.engine(width).tuning
+        tuning = self.engine(width).tuning
+        affordable = math.isqrt(self._workspace.cache_bytes // (_CACHE_PER_BLOCK * width.itemsize * side_by_side()))
+        return replace(tuning, largest_working_set=max(tuning.working_set, min(tuning.largest_working_set, affordable)))
 
     def gradient(self, width: Width) -> Gradient:
         with self._lock:

@@ -54,20 +54,14 @@ class Violators(NamedTuple):
 
 @dataclass(frozen=True)
 class Tuning:
-    working_set: int  # the most variables in a round
+    working_set: int  # the most variables in a round that leaves free ones out
     least_working_set: int
+    largest_working_set: int
     single_block: int  # the largest problem that is solved whole when there are many
     lone_block: int  # and when there is none to share the calls and the threads with
     batch_entries: int  # kernel entries to ask for in one call of `blocks`
     side_by_side: bool  # whether threads may each run a problem
     unshrinks_early: bool = True  # not where rows are so costly that a second reconstruction outweighs a wrong guess
-
-    def working_set_for(self, n_variables: int, n_free: int) -> int:
-        """Larger sets save rounds, above all once they hold the free variables, but their blocks must stay
-        cheap beside the update of the gradient.
-        """
-        wanted = max(n_variables // 10, min(2 * n_free, n_variables // 4), 1)
-        return max(self.least_working_set, min(self.working_set, 1 << wanted.bit_length() - 1))
 
 
 class Gradient(Protocol):

@@ -46,7 +46,7 @@ class KeptBlock:
         if size <= len(self._block) < 4 * size:
             return
         if size * size > self._memory.size:
-            self._memory = self._allocate(size * size)
+            self._memory = self._allocate(max(size * size, 2 * self._memory.size))
         old, self._block = self._block, self._memory[: size * size].reshape(size, size)
         self._rows = self._rows[: size if size > len(old) else 0]
         common = slice(len(self._rows))

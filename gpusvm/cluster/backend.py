@@ -31,7 +31,7 @@ class ShardedGram(Delegating):
 
     def tuning(self, width: Width) -> Tuning:
         """Rounds are dear here, so they are large."""
-        return Tuning(2048, 512, 384, 384, 1 << 22, side_by_side=False)
+        return Tuning(2048, 512, 2048, 384, 384, 1 << 22, side_by_side=False)
 
     def delegate(self, problems: Problems, options: Options, monitor: Monitor) -> Certificates | None:
         return solve_whole_problems(self.data, self.kernel, problems, options, monitor)

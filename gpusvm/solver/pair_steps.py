@@ -2,10 +2,13 @@
 
     i = argmax {vᵢ : βᵢ < hiᵢ}
     j = argmax {(vᵢ − vⱼ)² / aᵢⱼ : βⱼ > loⱼ, vⱼ < vᵢ},      aᵢⱼ = max(Kᵢᵢ + Kⱼⱼ − 2Kᵢⱼ, τ)
-    βᵢ += s,  βⱼ −= s,      s = min((vᵢ − vⱼ) / aᵢⱼ,  hiᵢ − βᵢ,  βⱼ − loⱼ)
+    βᵢ += s,  βⱼ −= s,      s = min(ω·(vᵢ − vⱼ) / aᵢⱼ,  hiᵢ − βᵢ,  βⱼ − loⱼ)
+
+ω = 1 is the pair's own optimum, and any ω below 2 lowers the objective. Among many free variables the next
+steps undo part of this one, so overshooting saves steps, as in successive over-relaxation.
 
 Selection works on a copy of v in the block's float width, and ranks the gains to within 1.5%;
-the step is exact and β stays float64. Ties go to the lower index.
+β stays float64. Ties go to the lower index.
 """
 
 from __future__ import annotations
@@ -27,6 +30,7 @@ from gpusvm.runtime.simd import (
     lanes,
     largest,
     load_line,
+    prefetch,
     rough_reciprocal,
     store,
 )
@@ -34,7 +38,9 @@ from gpusvm.solver.options import Options
 from gpusvm.solver.problems import Variables
 
 TAU = 1e-12
+_MOST_OVERSHOOT, _PLAIN_VISITS = 1.6, 1.5
 _BLOCK_REDUCTION, _BLOCK_TOLERANCE, _STEPS_PER_MEMBER = 0.1, 0.7, 20
+_LINES_AHEAD = 24  # a large block lies beyond the second cache, and each step starts two new lines of it
 _SNAP = 1 + 1e-12  # a step that ends within rounding of a bound ends on it
 
 # Lines of the work array: v, the diagonal, and for each group two masks that are 0 where a variable
@@ -49,11 +55,19 @@ class Goal(NamedTuple):
     relative: float
     most_steps: int
     passes: int  # how often to start again from a float64 gradient; with 0, v is left as it was
+    overshoot: float = 1.0  # ω
 
 
-def round_goal(tol: float, size: int, options: Options, taken: int) -> Goal:
+def overshoot_after(steps: int, n_moved: int) -> float:
+    """ω from how often the last round had to come back to each variable that it moved."""
+    visits = 2 * steps / max(n_moved, 1)
+    return 1 + (_MOST_OVERSHOOT - 1) * max(0.0, 1 - _PLAIN_VISITS / max(visits, 1))
+
+
+def round_goal(tol: float, size: int, options: Options, taken: int, overshoot: float) -> Goal:
     """A working set is solved only roughly, since the variables outside it will undo the rest."""
-    return Goal(_BLOCK_TOLERANCE * tol, _BLOCK_REDUCTION, options.steps_left(taken, _STEPS_PER_MEMBER * size), 0)
+    most = options.steps_left(taken, _STEPS_PER_MEMBER * size)
+    return Goal(_BLOCK_TOLERANCE * tol, _BLOCK_REDUCTION, most, 0, overshoot)
 
 
 def step_blocks(blocks: Blocks, starts: Array, variables: Variables, groups: int, goal: Goal) -> Array:
@@ -71,6 +85,7 @@ def _advance(block: Array, row_i: int, row_j: int, step: float, work: Array, n: 
     top = bottom = filled(load_line(work, 0), -math.inf)
     where = index = lane_numbers(top)
     for k in range(0, n, lanes(top)):
+        prefetch(block, row_j + k + _LINES_AHEAD * lanes(top))
         v = fma(load_line(block, row_j + k) - load_line(block, row_i + k), step, load_line(work, k))
         store(work, k, v)
         rising, falling = v + load_line(work, rise + k), load_line(work, fall + k) - v
@@ -89,6 +104,7 @@ def _partner(block: Array, row_i: int, i: int, work: Array, n: int, group: int) 
     top = filled(load_line(work, 0), 0)
     where = index = lane_numbers(top)
     for k in range(0, n, lanes(top)):
+        prefetch(block, row_i + k + _LINES_AHEAD * lanes(top))
         slope = v_i - load_line(work, k) + load_line(work, fall + k)
         slope = if_greater(slope, 0, slope, 0)
         curvature = fma(load_line(block, row_i + k), -2, load_line(work, _DIAGONAL * n + k) + k_ii)
@@ -157,7 +173,8 @@ def _run_pairs(
         row_j, idle, a, b = start + j * stride, 0, first + i, first + j
         curvature = np.float64(item(block, row_i + i)) + item(block, row_j + j) - 2.0 * item(block, row_i + j)
         room_i, room_j = item(x.upper, a) - item(x.beta, a), item(x.beta, b) - item(x.lower, b)
-        step = min((np.float64(item(work, i)) - item(work, j)) / max(curvature, TAU), min(room_i, room_j))
+        exact = (np.float64(item(work, i)) - item(work, j)) / max(curvature, TAU)
+        step = min(goal.overshoot * exact, min(room_i, room_j))
         store(x.beta, a, item(x.upper, a) if step * _SNAP >= room_i else item(x.beta, a) + step)
         store(x.beta, b, item(x.lower, b) if step * _SNAP >= room_j else item(x.beta, b) - step)
         _mask(x, a, i, work, n)

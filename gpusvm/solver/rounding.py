@@ -22,11 +22,9 @@ def estimated_error(starts: Array, variables: Variables, magnitudes: Array, widt
     Float32's multiple is low, as the measurement has the last word there. Float64's is high, as nothing
     finer stands behind it.
     """
-    with np.errstate(over="ignore", invalid="ignore"):
-        terms = variables.beta * magnitudes[variables.rows]
-        size = np.sqrt(np.add.reduceat(terms * terms, starts[:-1]))
-    targets = np.maximum.reduceat(np.abs(variables.t), starts[:-1])
-    return (4 * 2.0**-24 if width == FLOAT32 else 32 * 2.0**-53) * size + 4 * 2.0**-53 * targets
+    errors = np.empty(len(starts) - 1)
+    _estimate(starts, variables, magnitudes, 4 * 2.0**-24 if width == FLOAT32 else 32 * 2.0**-53, errors)
+    return errors
 
 
 def measured_error(gram: Gram, problems: Problems, which: Array) -> Array:
@@ -50,6 +48,16 @@ def exact_gradient(gram: Gram, problems: Problems, which: Array, wanted: Array, 
     support = support[chosen.repeat(counts)]
     sources = x.rows[support], starts_of(counts[which]), x.beta[support, None]
     return x.t[wanted] - gram.products(x.rows[wanted], wanted_starts, *sources, FLOAT64)[0]
+
+
+@compiled
+def _estimate(starts: Array, x: Variables, magnitudes: Array, multiple: float, errors: Array) -> None:
+    for p in range(len(errors)):
+        squares = target = 0.0
+        for k in range(starts[p], starts[p + 1]):
+            squares += (item(x.beta, k) * item(magnitudes, item(x.rows, k))) ** 2
+            target = max(target, abs(item(x.t, k)))
+        errors[p] = multiple * math.sqrt(squares) + 4 * 2.0**-53 * target
 
 
 @compiled

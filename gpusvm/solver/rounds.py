@@ -15,14 +15,14 @@ from gpusvm.runtime.arrays import Array, Width
 from gpusvm.solver.certificate import certify_one
 from gpusvm.solver.monitor import Monitor
 from gpusvm.solver.options import Options
-from gpusvm.solver.pair_steps import round_goal, step_blocks
+from gpusvm.solver.pair_steps import overshoot_after, round_goal, step_blocks
 from gpusvm.solver.problems import Outcome, Problems, nonzero_by_row
 from gpusvm.solver.rounding import estimated_error
 from gpusvm.solver.shrinking import ActiveSet, product_by_row
 from gpusvm.solver.stall import StallGuard
-from gpusvm.solver.working_set import WorkingSet
+from gpusvm.solver.working_set import Room, WorkingSet, room_for
 
-_ROUNDS_BETWEEN_REVIEWS = 4
+_ROUNDS_BETWEEN_REVIEWS, _MEMBERS_BETWEEN_REVIEWS = 4, 4096  # whichever comes first
 _FIRST_UNSHRINK = 10  # times the tolerance
 
 
@@ -36,7 +36,8 @@ class RoundLoop:
         self._magnitudes = gram.data.magnitudes(gram.kernel)
         self._guard = StallGuard(len(self._x.v))
         self._stop: Outcome | None = None
-        self._tolerance = options.tol
+        self._tolerance, self._overshoot = options.tol, 1.0
+        self._kept = np.zeros(0, np.int64)  # the variables that the last block began with
         self._unshrunk = not gram.tuning(width).unshrinks_early
 
     def run(self) -> Outcome:
@@ -70,10 +71,14 @@ class RoundLoop:
             self._run_rounds(active)
             active.unshrink()
 
-    def _capacity(self) -> int:
+    def _room(self) -> tuple[Room, Array]:
         x = self._x
-        n_free = int(np.count_nonzero((x.lower < x.beta) & (x.beta < x.upper)))
-        return self._gram.tuning(self._width).working_set_for(len(x.v), n_free)
+        free = (x.lower < x.beta) & (x.beta < x.upper)
+        return room_for(self._gram.tuning(self._width), len(free), int(np.count_nonzero(free))), free
+
+    def _working_set(self, active: ActiveSet, room: Room, free: Array) -> WorkingSet:
+        kept = active.indices.searchsorted(self._kept[free[self._kept]])  # a free variable is never shrunk
+        return WorkingSet(room, free[active.indices], self._problems.groups, kept)
 
     def _may_shrink(self) -> bool:
         return self._options.shrinking and self._gradient.shrinking_pays_from <= 1
@@ -85,9 +90,13 @@ class RoundLoop:
     def _run_rounds(self, active: ActiveSet) -> None:
         """Until the active variables are optimal, or near enough for the one early look at the others."""
         groups = self._problems.groups
-        working = WorkingSet(self._capacity(), len(active.indices), groups)
-        rounds, next_review = 0, _ROUNDS_BETWEEN_REVIEWS
+        working = self._working_set(active, *self._room())
+        rounds = reviewed = 0
         while self._stop is None:
+            between = max(1, min(_ROUNDS_BETWEEN_REVIEWS, _MEMBERS_BETWEEN_REVIEWS // working.capacity), reviewed // 8)
+            if reviewing := rounds >= reviewed + between or working.is_crowded:
+                reviewed, self._kept, (room, free) = rounds, active.indices[working.kept], self._room()
+                working = working if working.fits(room) else self._working_set(active, room, free)
             found = self._gradient.violators(working.slices, groups, working.members)
             highest, lowest = found.values[0::2].max(axis=1), found.values[1::2].min(axis=1)
             violation = max((highest - lowest).tolist())
@@ -95,17 +104,15 @@ class RoundLoop:
             if not violation > self._tolerance * (_FIRST_UNSHRINK if early_look else 1):
                 self._unshrunk = True
                 if rounds:
-                    return
-            if rounds >= next_review:
-                next_review = rounds + max(_ROUNDS_BETWEEN_REVIEWS, rounds // 8)
+                    break
+            if reviewing:
                 self._raise_tolerance_to_rounding()
-                stays = active.shrink(highest, lowest) if self._may_shrink() and not working.is_whole else None
-                capacity = self._capacity()
-                if stays is not None or capacity > working.capacity:
-                    working.follow(np.ones(len(active.indices), bool) if stays is None else stays, capacity)
+                if self._may_shrink() and not working.is_whole and active.shrink(highest, lowest):
+                    working = self._working_set(active, room, free)
                     continue
             self._step(active, working, found, violation)
             rounds += 1
+        self._kept = active.indices[working.kept]
 
     def _step(self, active: ActiveSet, working: WorkingSet, found: Violators, violation: float) -> None:
         problems, options = self._problems, self._options
@@ -113,12 +120,13 @@ class RoundLoop:
         members = working.members
         moved = active.gather(members, v)
         block = self._gradient.block(members, min(working.capacity, len(active.indices)))
-        goal = round_goal(self._tolerance, len(members), options, int(problems.steps[self._problem]))
+        goal = round_goal(self._tolerance, len(members), options, int(problems.steps[self._problem]), self._overshoot)
         steps = step_blocks(block, np.array([0, len(members)]), moved, problems.groups, goal)
         problems.steps[self._problem] += steps[0]
         taken = int(problems.steps[self._problem])
         changed = active.commit(members, moved)
         working.keep(moved)
+        self._overshoot = overshoot_after(int(steps[0]), int(np.count_nonzero(moved.beta != moved.basis)))
         self._monitor.report(violation, options.tol, self._x.beta, taken)
 
         # The objective fell by between half of Δβ·v and all of it.

@@ -19,6 +19,7 @@ from gpusvm.backends.interface import CAN_FALL, CAN_RISE, Gradient, Gram
 from gpusvm.runtime.arrays import Array, Width
 from gpusvm.runtime.jit import compiled
 from gpusvm.runtime.lookup import distinct
+from gpusvm.runtime.simd import item, store
 from gpusvm.solver.problems import Variables, flags_of, nonzero_by_row
 
 
@@ -51,26 +52,24 @@ class ActiveSet:
     def start(self, extremes: tuple[Array, Array] | None) -> None:
         """Hand the gradient to the backend, less what these extremes of v allow to shrink."""
         x = self._x
-        if extremes is None or self._drop_idle(x.v, x.t - x.v, *extremes) is None:
+        if extremes is None or not self._drop_idle(x.v, x.t - x.v, *extremes):
             self._gradient.reset(x.rows, x.v, x.t - x.v, flags_of(x.beta, x.lower, x.upper, x.group))
 
-    def shrink(self, highest: Array, lowest: Array) -> Array | None:
-        """If enough would go, shrink and return which positions stayed."""
+    def shrink(self, highest: Array, lowest: Array) -> bool:
+        """Shrink if enough would go, and say whether it did."""
         return self._drop_idle(*self._gradient.read(), highest, lowest)
 
-    def _drop_idle(self, v: Array, g_bar: Array, highest: Array, lowest: Array) -> Array | None:
-        """A variable on a bound is idle when no variable of its group forms a violating pair with it."""
+    def _drop_idle(self, v: Array, g_bar: Array, highest: Array, lowest: Array) -> bool:
         x, indices = self._x, self.indices
-        beta, lower, upper, group = x.beta[indices], x.lower[indices], x.upper[indices], x.group[indices]
-        rises, falls = beta < upper, beta > lower
-        stays = rises & (falls | (v >= lowest.take(group))) | falls & (v <= highest.take(group))
-        if np.count_nonzero(stays) > (1 - self._gradient.shrinking_pays_from) * len(stays):
-            return None
-        self.indices = indices[stays]
-        self._cohorts.append(_Cohort(indices[~stays], g_bar[~stays], self.indices, self._parked[self.indices]))
-        flags = flags_of(beta, lower, upper, group)[stays]
-        self._gradient.reset(x.rows[self.indices], v[stays], g_bar[stays], flags)
-        return stays
+        (staying, idle), flags = np.empty((2, len(v)), np.int64), np.empty(len(v), np.uint8)
+        count = _sort_out_idle(x, indices, v, highest, lowest, staying, idle, flags)
+        if count > (1 - self._gradient.shrinking_pays_from) * len(v):
+            return False
+        staying, idle = staying[:count], idle[: len(v) - count]
+        self.indices = indices.take(staying)
+        self._cohorts.append(_Cohort(indices.take(idle), g_bar.take(idle), self.indices, self._parked[self.indices]))
+        self._gradient.reset(x.rows.take(self.indices), v.take(staying), g_bar.take(staying), flags[:count])
+        return True
 
     def gather(self, positions: Array, v: Array) -> Variables:
         """A working set's own copy of its variables, whose gradient is v."""
@@ -116,6 +115,23 @@ def product_by_row(gram: Gram, targets: Array, sources: Array, coef: Array, shar
         return gram.product(targets, sources, coef, width)[0]
     places, inverse = distinct(targets)
     return gram.product(targets[places], sources, coef, width)[0][inverse]
+
+
+@compiled
+def _sort_out_idle(
+    x: Variables, indices: Array, v: Array, highest: Array, lowest: Array, staying: Array, idle: Array, flags: Array
+) -> int:
+    """A variable on a bound is idle when no variable of its group forms a violating pair with it."""
+    count = 0
+    for position in range(len(v)):
+        at, own = item(indices, position), item(v, position)
+        beta, group = item(x.beta, at), item(x.group, at)
+        rises, falls = beta < item(x.upper, at), beta > item(x.lower, at)
+        store(staying, count, position)
+        store(idle, position - count, position)
+        store(flags, count, (rises * CAN_RISE | falls * CAN_FALL) << 2 * group)
+        count += rises & (falls | (own >= item(lowest, group))) | falls & (own <= item(highest, group))
+    return count
 
 
 @compiled

@@ -6,12 +6,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpusvm.backends.interface import Violators
-from gpusvm.runtime.arrays import Array
+from gpusvm.backends.interface import Tuning, Violators
+from gpusvm.runtime.arrays import Array, round_up
 from gpusvm.runtime.jit import compiled, subroutine
 from gpusvm.solver.problems import Variables
 
-_KEPT_SHARE = 0.5
+_KEPT_SHARE, _KEPT_SHARE_OF_ALL_FREE = 0.5, 0.9
+_ROOM_PER_FREE, _ROOM_FOR_VIOLATORS = 1.3, 128
+
+
+class Room(NamedTuple):
+    capacity: int
+    holds_all_free: bool
+
+
+def room_for(tuning: Tuning, n_variables: int, n_free: int) -> Room:
+    """Free variables that are left out undo each round's work, so a set that holds them all needs a fraction of
+    the rounds and half the steps. Short of that, a block must stay cheap beside the update of the gradient.
+    """
+    wanted = max(n_variables // 10, min(2 * n_free, n_variables // 4), 1)
+    ordinary = max(tuning.least_working_set, min(tuning.working_set, 1 << wanted.bit_length() - 1))
+    ample = round_up(int(_ROOM_PER_FREE * n_free) + _ROOM_FOR_VIOLATORS, 64)
+    return Room(max(ordinary, ample), True) if ample <= tuning.largest_working_set else Room(ordinary, False)
 
 
 class _Places(NamedTuple):
@@ -24,13 +40,14 @@ class _Places(NamedTuple):
 class WorkingSet:
     """Positions in the active set. Kept members come first and seldom move, so their part of the block is kept."""
 
-    def __init__(self, capacity: int, n_active: int, groups: int) -> None:
-        self.capacity, self._groups = capacity, groups
-        self._start(n_active, np.zeros(0, np.int64))
-
-    def _start(self, n_active: int, members: Array) -> None:
-        self.is_whole = n_active <= self.capacity
-        members = np.arange(n_active) if self.is_whole else members
+    def __init__(self, room: Room, free: Array, groups: int, kept: Array) -> None:
+        """`free` marks the active variables that are, and `kept` lists those of them that the last block began with."""
+        (self.capacity, self.holds_all_free), self._groups, n_active = room, groups, len(free)
+        self.is_whole, self.is_crowded = n_active <= self.capacity, False
+        self._most_kept = int((_KEPT_SHARE_OF_ALL_FREE if self.holds_all_free else _KEPT_SHARE) * self.capacity)
+        others = np.full(n_active, True) if self.is_whole else free & self.holds_all_free
+        others[kept] = False
+        members = np.concatenate((kept, np.flatnonzero(others)))[: n_active if self.is_whole else self._most_kept]
         listed, ages = np.zeros((2, self.capacity), np.int64)
         self._places = places = _Places(listed, ages, np.zeros(self.capacity, bool), np.full(n_active, -1, np.int32))
         self._size = self._n_kept = len(members)
@@ -40,6 +57,16 @@ class WorkingSet:
     @property
     def members(self) -> Array:
         return self._places.members[: self._size]
+
+    @property
+    def kept(self) -> Array:
+        return self.members[self._places.kept[: self._size]]
+
+    def fits(self, room: Room) -> bool:
+        """A new set costs part of the block, so small changes are not followed."""
+        if self.is_crowded or room.holds_all_free != self.holds_all_free:
+            return False
+        return self.is_whole or room.capacity <= 1.1 * self.capacity
 
     @property
     def slices(self) -> int:
@@ -58,14 +85,8 @@ class WorkingSet:
     def keep(self, moved: Variables) -> None:
         """Mark the free members to stay; if there are too many, the longest-serving make way."""
         if not self.is_whole:
-            most = int(_KEPT_SHARE * self.capacity)
-            self._n_kept = _keep_free(moved.beta, moved.lower, moved.upper, most, self._places)
-
-    def follow(self, stays: Array, capacity: int) -> None:
-        """Renumber after a shrink, or grow. Kept members are free, so they all stayed."""
-        kept = self.members[self._places.kept[: self._size] & (not self.is_whole)]
-        self.capacity = max(self.capacity, capacity)
-        self._start(int(np.count_nonzero(stays)), (stays.cumsum() - 1)[kept])
+            self._n_kept = _keep_free(moved.beta, moved.lower, moved.upper, self._most_kept, self._places)
+            self.is_crowded = self.holds_all_free and self._n_kept == self._most_kept
 
 
 @subroutine

@@ -24,6 +24,7 @@ from gpusvm.training.settings import Examples, Settings
 from gpusvm.training.train import Fit, finish_fit, workspace_for
 
 _FOLDS_THAT_REPAY_AN_ANCHOR = 3
+_ANCHOR_ROUGHNESS = 30  # times tol: taking out a fold moves the optimum much further than that
 
 
 class Fold(NamedTuple):
@@ -84,9 +85,9 @@ class Search:
                 for f in folds:
                     last = (settings, dual) if (dual := self._try(gram, c, f, start)) else last
                 continue
-            began = time.perf_counter()
+            began, rough = time.perf_counter(), replace(settings, tol=_ANCHOR_ROUGHNESS * settings.tol)
             try:
-                anchor = self._solve(gram, settings, self.examples_on(c, self._members), start)[0]
+                anchor = self._solve(gram, rough, self.examples_on(c, self._members), start)[0]
                 last, start = (settings, anchor), anchor.start if anchor.certificate.converged.all() else None
             except ValueError:
                 start = None  # each fold will meet the error, or not, on its own

@@ -158,7 +158,11 @@ def test_small_and_huge_caches_work_and_are_respected():
     models = {size: gpusvm.SVC(cache_size=size, n_jobs=1) for size in (1, 20, 8000)}
     peaks = {size: peak_of(lambda model=model: model.fit(X, y)) / 2**20 for size, model in models.items()}
     assert all(true_violations(model, X, y) <= 2e-3 for model in models.values())
-    assert peaks[1] < 16 and 20 < peaks[20] < 36 and 61 < peaks[8000] < 77  # all of K takes 61 MB
+    assert peaks[1] < 16 and 20 < peaks[20] < 36
+    # All of K takes 61 MB. A budget with room to spare also buys a block of all the free variables,
+    # which is held twice while it grows.
+    free = np.count_nonzero(np.abs(models[8000].dual_coef_) < 1)
+    assert 61 < peaks[8000] < 77 + 2 * 4 * (1.3 * free + 128) ** 2 / 2**20
 
 
 def coefficients(form):

@@ -128,6 +128,7 @@ class CpuEngine(HostEngine):
         self.tuning = Tuning(
             working_set=1024,
             least_working_set=256,
+            largest_working_set=4096,
             single_block=384 if self.caches_rows else 1536,
             lone_block=384 if self.caches_rows else 512,
             batch_entries=1 << 20,

@@ -20,7 +20,7 @@ class PrecomputedEngine(HostEngine):
 
     batch_rows = tile_rows = 65536
     caches_rows = False
-    tuning = Tuning(512, 256, single_block=384, lone_block=384, batch_entries=1 << 20, side_by_side=True)
+    tuning = Tuning(512, 256, 4096, single_block=384, lone_block=384, batch_entries=1 << 20, side_by_side=True)
 
     def __init__(self, data: HostMatrix, width: Width) -> None:
         super().__init__(width)

@@ -75,10 +75,6 @@ def _dense_dots(panels: Array, at: int, sources: Array, first: int, count: int, 
             r4, r5 = min(r0 + 4 * d, last), min(r0 + 5 * d, last)
             ahead = at + _DEPTH * width + line // 6 * lanes(load_line(tile, 0)) % width  # its share of the next band
             s0 = s1 = s2 = s3 = s4 = s5 = zero
-            if low > 0:
-                s0, s1, s2 = load(tile, out), load(tile, out + width), load(tile, out + 2 * width)
-                s3, s4 = load(tile, out + 3 * width), load(tile, out + 4 * width)
-                s5 = load(tile, out + 5 * width)
             for k in range(low, min(low + _DEPTH, d)):
                 prefetch(panels, ahead + k * width)
                 x = load(panels, at + k * width)
@@ -88,6 +84,10 @@ def _dense_dots(panels: Array, at: int, sources: Array, first: int, count: int, 
                 s3 = fma(x, item(sources, r3 + k), s3)
                 s4 = fma(x, item(sources, r4 + k), s4)
                 s5 = fma(x, item(sources, r5 + k), s5)
+            if low > 0:  # each band starts from zero, since short sums round less
+                s0, s1, s2 = s0 + load(tile, out), s1 + load(tile, out + width), s2 + load(tile, out + 2 * width)
+                s3, s4 = s3 + load(tile, out + 3 * width), s4 + load(tile, out + 4 * width)
+                s5 += load(tile, out + 5 * width)
             store(tile, out, s0)
             store(tile, out + width, s1)
             store(tile, out + 2 * width, s2)

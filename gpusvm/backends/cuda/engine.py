@@ -59,7 +59,7 @@ class CudaEngine:
         self.batch_rows = self.tile_rows = plan.batch_rows
         q, whole = plan.working_set, min(plan.working_set * 3 // 2, int(plan.result_entries**0.5))
         self.tuning = Tuning(
-            q, q, whole, min(q, whole), plan.result_entries, False, unshrinks_early=not self.caches_rows
+            q, q, q, whole, min(q, whole), plan.result_entries, False, unshrinks_early=not self.caches_rows
         )
         centre = data.centre if kernel.name == "rbf" or data.is_sparse else np.zeros(data.n_columns)
         self._packer = Packer(device, width, centre, plan.batch_rows)
