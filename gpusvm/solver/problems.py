@@ -58,6 +58,7 @@ class Problems:
     shared_rows: bool = False  # whether two variables of a problem can stand on the same row
     steps: Array = field(init=False)
     outcomes: Array = field(init=False)
+    exact_at: Array | None = field(init=False, default=None)  # a β at which v held no rounding error that matters
 
     def __post_init__(self) -> None:
         self.steps = np.zeros(len(self), np.int64)
@@ -73,6 +74,12 @@ class Problems:
     def one(self, problem: int) -> Variables:
         """A view: writes go through."""
         return self.variables.at(slice(self.starts[problem], self.starts[problem + 1]))
+
+    def since_exact(self, problem: int | None = None) -> Variables:
+        """The variables of one problem or of all, with only that part of β which has added rounding error to v."""
+        part = slice(None) if problem is None else slice(self.starts[problem], self.starts[problem + 1])
+        x = self.variables.at(part)
+        return x if self.exact_at is None else x._replace(beta=x.beta - self.exact_at[part])
 
     def members(self, which: Array) -> tuple[Array, Array]:
         """The variables of these problems, and where each problem starts among them."""

@@ -27,11 +27,17 @@ def estimated_error(starts: Array, variables: Variables, magnitudes: Array, widt
     return errors
 
 
-def measured_error(gram: Gram, problems: Problems, which: Array) -> Array:
-    """For each of these problems, the largest error of v among the probed variables, against float64."""
+def measured_error(gram: Gram, problems: Problems, which: Array, among: Array | None = None) -> Array:
+    """For each of these problems, the largest error of v among the probed variables, against float64.
+
+    `among` lists, in order, the only variables that count; each problem must have some.
+    """
     x = problems.variables
     probed = np.empty((len(which), PROBED), np.int64)
     _choose_probes(problems.starts, which, x, gram.data.rounding_risk(gram.kernel), probed)
+    if among is not None:
+        last = among.searchsorted(problems.starts[which + 1]) - 1
+        probed = among[np.minimum(among.searchsorted(probed), last[:, None])]
     flat = probed.reshape(-1)
     exact = exact_gradient(gram, problems, which, flat, np.arange(len(which) + 1) * PROBED)
     errors = np.abs(exact - x.v[flat]).reshape(probed.shape).max(axis=1)

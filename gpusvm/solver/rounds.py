@@ -84,7 +84,8 @@ class RoundLoop:
         return self._options.shrinking and self._gradient.shrinking_pays_from <= 1
 
     def _raise_tolerance_to_rounding(self) -> None:
-        noise = estimated_error(np.array([0, len(self._x.v)]), self._x, self._magnitudes, self._width)[0]
+        x = self._problems.since_exact(self._problem)
+        noise = estimated_error(np.array([0, len(x.v)]), x, self._magnitudes, self._width)[0]
         self._tolerance = max(self._options.tol, noise) if math.isfinite(noise) else math.inf
 
     def _run_rounds(self, active: ActiveSet) -> None:

@@ -14,6 +14,7 @@ from gpusvm.runtime.threads import current_team
 from gpusvm.solver.certificate import Certificates, certify, certify_one
 from gpusvm.solver.monitor import Monitor
 from gpusvm.solver.options import Options
+from gpusvm.solver.polish import polish
 from gpusvm.solver.problems import Outcome, Problems
 from gpusvm.solver.rounding import PROBED, estimated_error, exact_gradient, measured_error
 from gpusvm.solver.rounds import RoundLoop
@@ -37,7 +38,14 @@ def solve(gram: Gram, problems: Problems, options: Options, monitor: Monitor) ->
     everything = np.arange(len(problems))
     width = _first_width(gram, problems, options)
     _optimise(gram, problems, everything, width, options, monitor)
-    doubtful = _doubtful(gram, problems, width, options.tol)
+    doubtful, errors = _doubtful(gram, problems, width, options.tol)
+    if len(doubtful) and width == FLOAT32 and options.precision == "auto":
+
+        def go_on(which: Array) -> None:
+            monitor.reopen(len(which))
+            _optimise(gram, problems, which, width, options, monitor)
+
+        doubtful = polish(gram, problems, doubtful, errors, options.tol, go_on)
     if len(doubtful):
         members, starts = problems.members(doubtful)
         problems.variables.v[members] = _exact_gradient_by_row(gram, problems, doubtful, members, starts)
@@ -61,13 +69,13 @@ def _first_width(gram: Gram, problems: Problems, options: Options) -> Width:
 
 
 def _optimise(gram: Gram, problems: Problems, which: Array, width: Width, options: Options, monitor: Monitor) -> None:
-    tuning, x = gram.tuning(width), problems.variables
+    tuning = gram.tuning(width)
     finished = problems.sizes[which] <= (tuning.single_block if len(which) > 2 else tuning.lone_block)
     if finished.any():
         small = which[finished]
         violations = step_single_blocks(gram, problems, small, width, options, monitor)
-        noise = estimated_error(problems.starts, x, gram.data.magnitudes(gram.kernel), width)[small]
-        problems.outcomes[small] = np.where(noise <= options.tol, Outcome.CONVERGED, Outcome.ROUNDING)
+        noise = estimated_error(problems.starts, problems.since_exact(), gram.data.magnitudes(gram.kernel), width)
+        problems.outcomes[small] = np.where(noise[small] <= options.tol, Outcome.CONVERGED, Outcome.ROUNDING)
         finished[finished] = violations <= options.tol
 
     def run_rounds(problem: int) -> None:
@@ -84,20 +92,21 @@ def _interleaved(which: Array) -> list[int]:
     return which[np.argsort(np.arange(len(which)) * 0.381966 % 1, kind="stable")].tolist()
 
 
-def _doubtful(gram: Gram, problems: Problems, width: Width, tol: float) -> Array:
-    """The problems whose gradient cannot be trusted to the tolerance, or to the violation they stopped at."""
+def _doubtful(gram: Gram, problems: Problems, width: Width, tol: float) -> tuple[Array, Array]:
+    """The problems whose v cannot be trusted to the tolerance, or to the violation they stopped at, and its errors."""
     suspects = np.arange(len(problems))
     if width == FLOAT64:
         noise = estimated_error(problems.starts, problems.variables, gram.data.magnitudes(gram.kernel), width)
         suspects = suspects[noise * _FLOAT64_HEADROOM > tol]
         if not len(suspects):
-            return suspects
+            return suspects, np.zeros(0)
     outcomes, reached = problems.outcomes[suspects], np.full(len(suspects), tol)
     if outcomes.any():
         violations = certify(problems.starts, problems.variables, problems.groups).violation[suspects]
         reached = np.fmax(tol, violations)
     errors = measured_error(gram, problems, suspects)
-    return suspects[(errors > TRUSTED_ERROR * reached) | (outcomes == Outcome.ROUNDING)]
+    doubtful = (errors > TRUSTED_ERROR * reached) | (outcomes == Outcome.ROUNDING)
+    return suspects[doubtful], errors[doubtful]
 
 
 def _exact_gradient_by_row(gram: Gram, problems: Problems, which: Array, members: Array, starts: Array) -> Array:
