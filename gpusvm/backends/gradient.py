@@ -6,16 +6,12 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-import numpy as np
-
+from gpusvm.backends.cached_block import write_from_cache
 from gpusvm.backends.interface import Blocks, Buffer, Engine, GradientStore, Violators
 from gpusvm.backends.kept_block import KeptBlock
 from gpusvm.backends.matrix import Matrix
 from gpusvm.backends.panes import PaneSums
-from gpusvm.backends.tasks import write_lines
 from gpusvm.runtime.arrays import FLOAT64, Array
-from gpusvm.runtime.jit import compiled
-from gpusvm.runtime.simd import item, store
 
 SHRINK_SHARE = 0.1
 _CACHED_SHRINK_SHARE = 0.4  # the cached rows have the old length, and are lost
@@ -51,8 +47,11 @@ class LocalGradient:
 
     def block(self, positions: Array, capacity: int) -> Blocks:
         engine = self._engine
-        cached = not engine.remote and all(pane.capacity for pane in self._sums.panes)
-        write = partial(self._write_cached, positions) if cached else partial(engine.write_block, self._data)
+        cached = engine.caches_rows and not engine.remote and all(pane.capacity for pane in self._sums.panes)
+        if cached:
+            write = partial(write_from_cache, self._sums, self._sums.sum_at[positions])
+        else:
+            write = partial(engine.write_block, self._data)
         return self._kept.refreshed(self._rows[positions], capacity, write)
 
     def update(
@@ -68,27 +67,3 @@ class LocalGradient:
         """Let go of the memory now, so that the old and the new active set never hold it together."""
         for name in ("_sums", "_store", "_out"):
             vars(self).pop(name, None)
-
-    def _write_cached(self, positions: Array, rows: Array, first: int, lines: Array) -> None:
-        """Read from the row cache; only the rows that it lacks are computed."""
-        sum_at = self._sums.sum_at[positions.take(np.arange(len(rows)), mode="clip")]
-        sources, absent = rows[first:], np.zeros(len(lines), bool)
-        for pane, start in zip(self._sums.panes, self._sums.starts, strict=False):
-            assert pane.slots is not None
-            columns = np.flatnonzero((sum_at >= start) & (sum_at < start + pane.length))
-            columns = columns[np.argsort(sum_at[columns])]
-            with pane.lock:
-                slots = pane.slots.slot_of[sources]
-                _copy_cached(pane.slab, pane.length, slots, sum_at[columns] - start, columns, lines)
-            absent |= slots < 0
-        if absent.any():
-            write_lines(self._engine, self._data, rows, sources[absent], np.flatnonzero(absent), lines)
-
-
-@compiled
-def _copy_cached(slab: Array, length: int, slots: Array, places: Array, columns: Array, block: Array) -> None:
-    for line in range(len(slots)):
-        if slots[line] >= 0:
-            source, target = slots[line] * length, line * block.shape[1]
-            for k in range(len(places)):
-                store(block, target + item(columns, k), item(slab, source + item(places, k)))

@@ -27,9 +27,9 @@ class LocalGram:
     own active rows, and its cache holds more rows as shrinking shortens them.
     """
 
-    def __init__(self, workspace: LocalWorkspace, kernel: KernelFunction, classes: Array | None) -> None:
+    def __init__(self, workspace: LocalWorkspace, kernel: KernelFunction, classes: Array | None, reused: bool) -> None:
         self.data, self.kernel = workspace.data, kernel
-        self._workspace = workspace
+        self._workspace, self._reused = workspace, reused
         n = self.data.shape[0]
         # With two classes every problem spans all rows, so one pane serves.
         self._classes = classes if classes is not None and classes.max(initial=0) > 1 else np.zeros(n, np.int64)
@@ -47,7 +47,8 @@ class LocalGram:
     def tuning(self, width: Width) -> Tuning:
         tuning = self.engine(width).tuning
         affordable = math.isqrt(self._workspace.cache_bytes // (_CACHE_PER_BLOCK * width.itemsize * side_by_side()))
-        return replace(tuning, largest_working_set=max(tuning.working_set, min(tuning.largest_working_set, affordable)))
+        largest = tuning.largest_working_set // (1 if self._reused else 2)  # one solve does not repay the fresh pages
+        return replace(tuning, largest_working_set=max(tuning.working_set, min(largest, affordable)))
 
     def gradient(self, width: Width) -> Gradient:
         with self._lock:
@@ -88,11 +89,14 @@ class LocalGram:
 
     def _sums(self, rows: Array, width: Width) -> PaneSums:
         engine = self.engine(width)
-        budget = self._workspace.cache_bytes if engine.caches_rows else 0
+        budget, n = self._workspace.cache_bytes, self.data.shape[0]
+        holds_all = budget >= n * round_up(n, engine.lanes) * width.itemsize
+        if not engine.caches_rows and not (self._reused and engine.caches_reused_rows and holds_all):
+            budget = 0
         sizes = np.bincount(self._classes)
         capacity = budget // (int(round_up(sizes, engine.lanes).sum()) * width.itemsize)
         if 2 * capacity < np.sort(sizes)[-2:].sum():
-            present = np.zeros(self.data.shape[0], bool)
+            present = np.zeros(n, bool)
             present[rows] = True
             return PaneSums([Pane(engine, self.data, np.flatnonzero(present), budget // side_by_side())], rows)
         classes, pane_of = np.unique(self._classes[rows], return_inverse=True)

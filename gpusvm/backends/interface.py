@@ -139,6 +139,7 @@ class Engine(Protocol):
     batch_rows: int  # the most sources, and the most transient targets, in one call
     tile_rows: int
     caches_rows: bool  # whether a row costs more to compute than to read
+    caches_reused_rows: bool  # the same, where so many solves read a row that writing it does not count
     remote: bool  # whether results cross a bus
     tuning: Tuning
 
@@ -183,8 +184,8 @@ class Engine(Protocol):
 class Workspace(Protocol):
     """A data set placed on a backend."""
 
-    def gram(self, kernel: KernelFunction, classes: Array | None = None) -> Gram:
-        """`classes` numbers each row's class, if problems will be pairs of them."""
+    def gram(self, kernel: KernelFunction, classes: Array | None = None, reused: bool = False) -> Gram:
+        """`classes` numbers each row's class, if problems will be pairs of them. `reused` foretells many solves."""
 
     def close(self) -> None: ...
 

@@ -84,7 +84,7 @@ class ClusterBackend:
         self._data = data
         return self
 
-    def gram(self, kernel: KernelFunction, classes: Array | None = None) -> Gram:
+    def gram(self, kernel: KernelFunction, classes: Array | None = None, reused: bool = False) -> Gram:
         return ShardedGram(self._data, kernel)
 
     def close(self) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -60,11 +61,11 @@ class Evaluation:
                     results |= {(c, f): Scored(error=error) for f in folds}
 
             def examples_on(number: int, rows: Array) -> Examples:
-                return clone(valid[number][1])._with_class_weights(only(examples, rows), examples.y[rows])
+                return copy(valid[number][1])._with_class_weights(only(examples, rows), examples.y[rows])
 
             def finish(trial: Trial) -> None:
                 (c, estimator, _), f = valid[trial.candidate], folds[trial.fold]
-                results[c, f] = self._score(trial, clone(estimator), reader, examples, self.folds[f])
+                results[c, f] = self._score(trial, copy(estimator), reader, examples, self.folds[f])
 
             if valid:
                 Search(

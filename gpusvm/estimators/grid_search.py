@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterable
 from contextlib import nullcontext
 from dataclasses import replace
+from numbers import Real
 from typing import Any, Self
 
 import joblib
@@ -177,6 +178,7 @@ class GridSearchCV(model_selection.GridSearchCV):
             estimator=clone(self.estimator).set_params(cache_size=cache_size),
             n_jobs=max(1, machine.thread_count(self.n_jobs) // jobs),
         )
+        groups.sort(key=lambda group: -_gamma_of(evaluation.candidates[group[0]]))  # the longest go first
         return joblib.Parallel(jobs, pre_dispatch=self.pre_dispatch)(
             joblib.delayed(share.run)(group, range(n_folds)) for group in groups
         )
@@ -200,6 +202,11 @@ class GridSearchCV(model_selection.GridSearchCV):
             self.best_index_ = int(results[f"rank_test_{metric}"].argmin())
             self.best_score_ = results[f"mean_test_{metric}"][self.best_index_]
         self.best_params_ = results["params"][self.best_index_]
+
+
+def _gamma_of(candidate: dict[str, Any]) -> float:
+    gamma = candidate.get("gamma")
+    return float(gamma) if isinstance(gamma, Real) else 0.0
 
 
 def _takes_weights(scorer: Any) -> bool:

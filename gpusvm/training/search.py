@@ -23,7 +23,7 @@ from gpusvm.training.folds import held_out_decisions, solve_fold, starts_are_sou
 from gpusvm.training.settings import Examples, Settings
 from gpusvm.training.train import Fit, finish_fit, workspace_for
 
-_FOLDS_THAT_REPAY_AN_ANCHOR = 3
+_FOLDS_THAT_REPAY_AN_ANCHOR, _SOLVES_THAT_REPAY_A_CACHE = 3, 10
 _ANCHOR_ROUGHNESS = 30  # times tol: taking out a fold moves the optimum much further than that
 
 
@@ -62,7 +62,8 @@ class Search:
         examples = self.examples_on(0, self._members)
         with workspace_for(self.data, self.candidates[0], backend) as workspace:
             for kernel, folds_of in self._folds_by_kernel().items():
-                with closing(workspace.gram(kernel, None if examples.labels is None else examples.y)) as gram:
+                reused = sum(map(len, folds_of.values())) >= _SOLVES_THAT_REPAY_A_CACHE
+                with closing(workspace.gram(kernel, None if examples.labels is None else examples.y, reused)) as gram:
                     self._run_on(gram, folds_of)
 
     def _folds_by_kernel(self) -> dict[KernelFunction, dict[int, list[int]]]:

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from gpusvm.backends import select
+from gpusvm.backends import cached_block, select
 from gpusvm.backends.matrix import HostMatrix
+from gpusvm.backends.tasks import kernel_rows
 from gpusvm.kernel_function import KernelFunction
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, round_up, starts_of
 from gpusvm.runtime.simd import LINE_BYTES
@@ -128,3 +129,19 @@ def test_gradient_follows_updates(device, layout, cache, k, width):
             )
         close(np.stack(gradient.read()), np.stack((v, g_bar)), width, 8)
         assert 0 not in gradient.violators(260, 1, members).positions
+
+
+@pytest.mark.parametrize("k", [1, 3])
+def test_a_block_computes_only_what_the_cache_holds_neither_way(k, monkeypatch):
+    (X, classes), computed = blobs(200, 131, k), []
+    monkeypatch.setattr(
+        cached_block,
+        "kernel_rows",
+        lambda engine, data, a, b, other: (computed.append(len(a) * len(b)), kernel_rows(engine, data, a, b, other))[1],
+    )
+    rows, members = np.flatnonzero(classes < 2), np.random.default_rng(4).permutation(120)[:96]
+    with gram_of(X, "cpu", cache=1 << 24, classes=classes) as (gram, K), closing(gram.gradient(FLOAT32)) as gradient:
+        gradient.reset(rows, np.zeros(len(rows)), np.zeros(len(rows)), np.full(len(rows), 3, np.uint8))
+        gradient.update(np.array([0]), np.zeros(1, np.uint8), rows[members[::2]], np.ones((48, 2)))
+        close(block_at(gradient.block(members, 96), 0, 96), K[np.ix_(rows[members], rows[members])], FLOAT32)
+    assert computed == [48 * 48]

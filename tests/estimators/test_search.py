@@ -95,9 +95,10 @@ def test_probabilities_in_a_search_are_those_of_plain_fits():
     same_results(*searches, 1e-4)
 
 
-@pytest.mark.parametrize("cache", [None, 1])
-def test_kernel_rows_are_computed_once_if_they_fit(cache, monkeypatch):
-    (X, y), entries, sweep = blobs(1200, 150, spread=2), [], CpuEngine._sweep
+@pytest.fixture
+def entries(monkeypatch):
+    """The kernel entries that each call to the CPU's tiles computes."""
+    entries, sweep = [], CpuEngine._sweep
     monkeypatch.setattr(
         CpuEngine,
         "_sweep",
@@ -106,6 +107,12 @@ def test_kernel_rows_are_computed_once_if_they_fit(cache, monkeypatch):
             sweep(self, a, b, tasks, *rest),
         ),
     )
+    return entries
+
+
+@pytest.mark.parametrize("cache", [None, 1])
+def test_kernel_rows_are_computed_once_if_they_fit(cache, entries):
+    X, y = blobs(1200, 150, spread=2)
     search = gpusvm.GridSearchCV(gpusvm.SVC(gamma=0.002, cache_size=cache), {"C": [1, 3, 9]}, cv=4, refit=False).fit(
         X, y
     )
@@ -113,6 +120,16 @@ def test_kernel_rows_are_computed_once_if_they_fit(cache, monkeypatch):
     same_results(
         search, selection.GridSearchCV(svm.SVC(gamma=0.002), {"C": [1, 3, 9]}, cv=4, refit=False).fit(X, y), 0.004
     )
+
+
+def test_a_search_caches_rows_that_one_fit_would_compute_again(entries, monkeypatch):
+    (X, y), grid = blobs(3000, 40, spread=2), {"C": [0.1, 0.3, 1]}
+    cached = gpusvm.GridSearchCV(gpusvm.SVC(gamma=0.005), grid, refit=False, scoring=mean_value).fit(X, y)
+    with_cache = sum(entries)
+    monkeypatch.setattr("gpusvm.training.search._SOLVES_THAT_REPAY_A_CACHE", np.inf)
+    plain = gpusvm.GridSearchCV(gpusvm.SVC(gamma=0.005), grid, refit=False, scoring=mean_value).fit(X, y)
+    assert with_cache < 0.6 * (sum(entries) - with_cache)
+    same_results(cached, plain, 1e-3)
 
 
 def test_the_data_goes_to_the_device_once(emulator):

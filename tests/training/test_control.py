@@ -49,7 +49,9 @@ def test_verbose_shows_a_bar_on_a_terminal_and_lines_elsewhere(terminal, monkeyp
     assert "(tol 0.001)" in shown and "support vectors, 3 of 3" in shown and ("100%|" in shown) == terminal
 
 
-def test_an_interrupt_stops_every_thread():
+def test_an_interrupt_stops_every_thread(request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     threads, rounds = threading.active_count(), []
 
     def interrupt(progress):

@@ -25,8 +25,8 @@ class CpuWorkspace:
     def reads(self, data: Matrix) -> bool:
         return False
 
-    def gram(self, kernel: KernelFunction, classes: Array | None = None) -> Gram:
-        return LocalGram(self, kernel, classes)
+    def gram(self, kernel: KernelFunction, classes: Array | None = None, reused: bool = False) -> Gram:
+        return LocalGram(self, kernel, classes, reused)
 
     def close(self) -> None:
         """Host memory goes back when the last reference does."""

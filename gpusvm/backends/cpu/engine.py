@@ -24,12 +24,13 @@ from gpusvm.backends.precision import needs_differences
 from gpusvm.backends.tasks import write_lines
 from gpusvm.kernel_function import LINEAR, KernelFunction
 from gpusvm.runtime.arrays import FLOAT64, Array, Width, aligned_empty, round_up
-from gpusvm.runtime.simd import PANEL_BYTES
+from gpusvm.runtime.simd import LINE_BYTES, PANEL_BYTES
 from gpusvm.runtime.threads import current_team
 
 # Costs are in vector multiply-adds for each lane, of which a core does about 6·10^10 a second.
 _KERNEL_FUNCTION_COST, _SPARSE_ENTRY_COST, _MEMORY_READ_COST = 16, 2.5, 24
 _CACHING_PAYS_FROM = 4 * _MEMORY_READ_COST  # a cached row is also written, to pages that are first cleared
+_REUSE_PAYS_FROM = _MEMORY_READ_COST * (1.5 if PANEL_BYTES > LINE_BYTES else 0.75)  # narrow vectors compute slower
 _COST_PER_THREAD = 1.2e7  # less work than this does not repay waking a thread
 _COST_PER_CALL = 8e9  # compiled code returns this often, so that Ctrl-C is seen
 _OPERAND_BYTES, _SOURCE_BYTES = 16 << 20, 512 << 10
@@ -117,6 +118,7 @@ class CpuEngine(HostEngine):
         cost = _KERNEL_FUNCTION_COST + data.mean_row_length * (_SPARSE_ENTRY_COST if data.is_sparse else 1)
         self._entry_cost = cost * width.itemsize / 4
         self.caches_rows = cost > _CACHING_PAYS_FROM and kernel.code != LINEAR
+        self.caches_reused_rows = cost > _REUSE_PAYS_FROM and kernel.code != LINEAR
         row_bytes = (data.mean_row_length + 1) * (width.itemsize + 8 * data.is_sparse)
         self.batch_rows = self.tile_rows = round_up(int(min(max(_OPERAND_BYTES / row_bytes, 512), 65536)), 64)
         if (
@@ -128,7 +130,7 @@ class CpuEngine(HostEngine):
         self.tuning = Tuning(
             working_set=1024,
             least_working_set=256,
-            largest_working_set=4096,
+            largest_working_set=8192,
             single_block=384 if self.caches_rows else 1536,
             lone_block=384 if self.caches_rows else 512,
             batch_entries=1 << 20,

@@ -19,8 +19,8 @@ class PrecomputedEngine(HostEngine):
     """Operands are plain row numbers. The matrix is taken to be symmetric, and read along its rows."""
 
     batch_rows = tile_rows = 65536
-    caches_rows = False
-    tuning = Tuning(512, 256, 4096, single_block=384, lone_block=384, batch_entries=1 << 20, side_by_side=True)
+    caches_rows = caches_reused_rows = False
+    tuning = Tuning(512, 256, 8192, single_block=384, lone_block=384, batch_entries=1 << 20, side_by_side=True)
 
     def __init__(self, data: HostMatrix, width: Width) -> None:
         super().__init__(width)

@@ -51,7 +51,7 @@ class CudaWorkspace:
     def engine(self, kernel: KernelFunction, width: Width) -> Engine:
         return CudaEngine(self._device, self.plan, kernel, self.data, width, self._source_of)
 
-    def gram(self, kernel: KernelFunction, classes: Array | None = None) -> Gram:
+    def gram(self, kernel: KernelFunction, classes: Array | None = None, reused: bool = False) -> Gram:
         data = self.data
         if self._copy is None and self.plan.keeps_source and isinstance(data, HostMatrix) and not self._setbacks:
             parts = (data.values, data.indices, data.starts) if data.is_sparse else (data.values,)
@@ -59,7 +59,7 @@ class CudaWorkspace:
                 self._copy = SourceRows(*(self._device.upload(part, part.dtype) for part in parts))
             except MemoryError:
                 self._setbacks += 1
-        return RecoveringGram(LocalGram(self, kernel, classes), self._make_do)
+        return RecoveringGram(LocalGram(self, kernel, classes, reused), self._make_do)
 
     def close(self) -> None:
         self._copy = None

@@ -56,6 +56,7 @@ class CudaEngine:
         self._formula = kernel.code, kernel.gamma, kernel.coef0, kernel.degree, differences
         self._uses_blas = not (data.is_sparse or differences) and data.n_columns >= MANY_FEATURES
         self.caches_rows = data.mean_row_length >= (_MANY_NONZEROS if data.is_sparse else MANY_FEATURES)
+        self.caches_reused_rows = self.caches_rows
         self.batch_rows = self.tile_rows = plan.batch_rows
         q, whole = plan.working_set, min(plan.working_set * 3 // 2, int(plan.result_entries**0.5))
         self.tuning = Tuning(
