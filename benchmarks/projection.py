@@ -8,7 +8,9 @@ by playing the device's answers back. Nothing is assumed to overlap.
 
 import statistics
 import sys
+from contextlib import contextmanager
 from typing import NamedTuple
+from unittest.mock import patch
 
 from threadpoolctl import threadpool_limits
 
@@ -47,8 +49,9 @@ def run_heavy_kernels_in_numpy():
     launches.RawKernel.__call__ = launch
 
 
-def count_work(engine_class, nonzeros):
-    fill, launch_tiles, sum_rows = engine_class._fill, engine_class._launch_tiles, engine_class._sum_rows
+@contextmanager
+def counting_work(engine_class, nonzeros):
+    fill, launch_tiles, sum_rows = engine_class._fill, engine_class._launch_tiles, TWINS["sum_rows"]
 
     def note(engine, tasks, bytes_an_entry):
         n_targets, n_sources = tasks[:, 1] - tasks[:, 0], tasks[:, 3] - tasks[:, 2]
@@ -66,28 +69,29 @@ def count_work(engine_class, nonzeros):
         note(engine, tasks, job == "rows")
         launch_tiles(engine, job, targets, sources, tasks, *rest)
 
-    def counted_sums(engine, slab, length, slots, tasks, *rest):
-        entries = length * int((tasks[:, 3] - tasks[:, 2]).sum())
-        work.append((engine.width.itemsize, 4 * entries, entries * engine.width.itemsize))
-        sum_rows(engine, slab, length, slots, tasks, *rest)
+    def counted_sums(slab, length, slots, tasks, *rest):
+        entries = length * sum(high - low for _, _, low, high, *_ in tasks.reshape(-1, 6).tolist())
+        work.append((slab.itemsize, 4 * entries, entries * slab.itemsize))
+        sum_rows(slab, length, slots, tasks, *rest)
 
-    engine_class._fill, engine_class._launch_tiles, engine_class._sum_rows = counted_fill, counted_tiles, counted_sums
-    return lambda: [setattr(engine_class, f.__name__, f) for f in (fill, launch_tiles, sum_rows)]
+    with (
+        patch.multiple(engine_class, _fill=counted_fill, _launch_tiles=counted_tiles),
+        patch.dict(TWINS, sum_rows=counted_sums),
+    ):
+        yield
 
 
-def project(name, folder):
+def project(name, X, y, parameters):
     import gpusvm
     from gpusvm.backends.cuda.engine import CudaEngine
     from gpusvm.backends.matrix import HostMatrix
 
-    (X, y, *_), model = datasets.load(name, folder), gpusvm.SVC(device="cuda", **datasets.CASES[name][1])
-    restore = count_work(CudaEngine, HostMatrix(X).mean_row_length)
+    model = gpusvm.SVC(device="cuda", **parameters)
     machine.reset()
     machine.capacity = 15 << 30
     work.clear()
-    with replay.recording() as answers:
+    with counting_work(CudaEngine, HostMatrix(X).mean_row_length), replay.recording() as answers:
         model.fit(X, y)
-    restore()
     assert model.converged_.all()
     counts = machine.counts.copy()
     traffic, calls = counts["bytes to device"] + counts["bytes to host"], counts["launches"] + len(machine.copies)
@@ -120,4 +124,4 @@ if __name__ == "__main__":
     )
     print("| --- " * 11 + "|")
     for case in sys.argv[2:] or ("a9a", "fashion-60k"):
-        project(case, sys.argv[1])
+        project(case, *datasets.load(case, sys.argv[1])[:2], datasets.CASES[case][1])

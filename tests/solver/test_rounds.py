@@ -1,7 +1,6 @@
 """What makes rounds cheap must not change where they end."""
 
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -31,5 +30,6 @@ def test_overshooting_reaches_the_same_optimum_in_fewer_steps(monkeypatch):
     bold = gpusvm.SVR(C=100).fit(X, y)
     monkeypatch.setattr(pair_steps, "_MOST_OVERSHOOT", 1.0)
     plain = gpusvm.SVR(C=100).fit(X, y)
-    assert true_violations(bold, X, y) <= 2e-3 and bold.objective_ == pytest.approx(plain.objective_, rel=1e-5)
+    assert true_violations(bold, X, y) <= 2e-3
+    assert -plain.duality_gap_ <= bold.objective_ - plain.objective_ <= bold.duality_gap_
     assert np.sum(bold.n_iter_) < np.sum(plain.n_iter_)
