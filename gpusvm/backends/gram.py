@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from gpusvm.backends.gradient import LocalGradient
 from gpusvm.backends.interface import Blocks, Engine, Gradient, LocalWorkspace, Tuning
 from gpusvm.backends.kept_block import KeptBlock
+from gpusvm.backends.matrix import Matrix
 from gpusvm.backends.panes import Pane, PaneSums
 from gpusvm.backends.tasks import product_of, ragged_products, square_blocks
 from gpusvm.kernel_function import KernelFunction
@@ -27,9 +29,16 @@ class LocalGram:
     own active rows, and its cache holds more rows as shrinking shortens them.
     """
 
-    def __init__(self, workspace: LocalWorkspace, kernel: KernelFunction, classes: Array | None, reused: bool) -> None:
+    def __init__(
+        self,
+        workspace: LocalWorkspace,
+        kernel: KernelFunction,
+        classes: Array | None,
+        reused: bool,
+        shared_pane: Callable[[Engine, Matrix, Array, int], Pane] = Pane,
+    ) -> None:
         self.data, self.kernel = workspace.data, kernel
-        self._workspace, self._reused = workspace, reused
+        self._workspace, self._reused, self._new_shared_pane = workspace, reused, shared_pane
         n = self.data.shape[0]
         # With two classes every problem spans all rows, so one pane serves.
         self._classes = classes if classes is not None and classes.max(initial=0) > 1 else np.zeros(n, np.int64)
@@ -99,7 +108,7 @@ class LocalGram:
             present = np.zeros(n, bool)
             present[rows] = True
             return PaneSums([Pane(engine, self.data, np.flatnonzero(present), budget // side_by_side())], rows)
-        classes, pane_of = np.unique(self._classes[rows], return_inverse=True)
+        classes, pane_of = np.unique(self._classes[rows], return_inverse=True) if len(sizes) > 1 else ([0], None)
         return PaneSums([self._shared_pane(int(c), engine, capacity) for c in classes], rows, pane_of)
 
     def _shared_pane(self, label: int, engine: Engine, capacity: int) -> Pane:
@@ -108,5 +117,5 @@ class LocalGram:
             if label not in panes:
                 rows = np.flatnonzero(self._classes == label)
                 budget = capacity * round_up(len(rows), engine.lanes) * engine.width.itemsize
-                panes[label] = Pane(engine, self.data, rows, budget)
+                panes[label] = self._new_shared_pane(engine, self.data, rows, budget)
             return panes[label]

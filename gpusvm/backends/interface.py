@@ -9,6 +9,7 @@ Rows whose sums are wanted are *targets*; rows that carry coefficients are *sour
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import Flag, auto
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from gpusvm.backends.matrix import Matrix
@@ -181,11 +182,19 @@ class Engine(Protocol):
     def gradient_store(self, v: Array, g_bar: Array, flags: Array, sum_at: Array) -> GradientStore: ...
 
 
+class Reuse(Flag):
+    """What a search knows to be worth keeping, beyond what one solve would keep."""
+
+    NOTHING = 0
+    ROWS = auto()  # many solves will read this matrix
+    DISTANCES = auto()  # other matrices of this workspace differ from it only in gamma
+
+
 class Workspace(Protocol):
     """A data set placed on a backend."""
 
-    def gram(self, kernel: KernelFunction, classes: Array | None = None, reused: bool = False) -> Gram:
-        """`classes` numbers each row's class, if problems will be pairs of them. `reused` foretells many solves."""
+    def gram(self, kernel: KernelFunction, classes: Array | None = None, reuse: Reuse = Reuse.NOTHING) -> Gram:
+        """`classes` numbers each row's class, if problems will be pairs of them."""
 
     def close(self) -> None: ...
 

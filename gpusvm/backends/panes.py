@@ -6,7 +6,7 @@ import threading
 
 import numpy as np
 
-from gpusvm.backends.interface import Buffer, Engine
+from gpusvm.backends.interface import Buffer, Engine, Operand
 from gpusvm.backends.matrix import Matrix
 from gpusvm.backends.row_cache import RowSlots
 from gpusvm.backends.tasks import one_task, padded, summing_order
@@ -26,12 +26,15 @@ class Pane:
         self.lock = threading.Lock()  # class pairs on other threads share panes
         self.slots: RowSlots | None = None
         self.slab: Buffer = None
-        self._packed = engine.pack_targets(data, targets, keep=True)
+        self._packed = self._pack(targets)
         self._reserve(min(self._n_keys, cache_bytes // (self.length * engine.width.itemsize)))
 
     @property
     def capacity(self) -> int:
         return self.slots.capacity if self.slots else 0
+
+    def _pack(self, targets: Array) -> Operand:
+        return self.engine.pack_targets(self.data, targets, keep=True)
 
     def _reserve(self, capacity: int) -> None:
         self.slots = self.slab = None
@@ -60,21 +63,27 @@ class Pane:
                 engine.contract(self._packed, batch, tasks, engine.pack_coefficients(weights), out)
                 continue
             with self.lock:
-                slots, missing = self.slots.assign(keys[first : first + step])
-                if len(missing):
-                    self._compute(data, rows[missing], slots[missing])
+                slots = self.hold(keys[first : first + step], data, rows)
                 if self.capacity < self._n_keys:
                     engine.sum_rows(self.slab, self.length, slots, weights, out, at, stride)
                     continue
             engine.sum_rows(self.slab, self.length, slots, weights, out, at, stride)  # no row is ever evicted
 
-    def _compute(self, data: Matrix, rows: Array, slots: Array) -> None:
+    def hold(self, keys: Array, data: Matrix, rows: Array) -> Array:
+        """The slots of one batch of distinct rows, which are computed if need be. The caller has the lock."""
+        assert self.slots is not None
+        slots, missing = self.slots.assign(keys)
         try:
-            batch = self.engine.pack_sources(data, rows)
-            self.engine.fill(self._packed, batch, one_task(self.length, len(rows), 0, self.length), slots, self.slab)
+            if len(missing):
+                self._compute(data, rows[missing], slots[missing])
         except BaseException:
             self.slots = RowSlots(self._n_keys, self.capacity)  # no half-written row may pass for whole
             raise
+        return slots
+
+    def _compute(self, data: Matrix, rows: Array, slots: Array) -> None:
+        batch = self.engine.pack_sources(data, rows)
+        self.engine.fill(self._packed, batch, one_task(self.length, len(rows), 0, self.length), slots, self.slab)
 
 
 class PaneSums:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpusvm.backends.cpu.engine import CpuEngine
-from gpusvm.backends.interface import Blocks, Gradient, Gram, Tuning, Workspace
+from gpusvm.backends.interface import Blocks, Gradient, Gram, Reuse, Tuning, Workspace
 from gpusvm.backends.matrix import HostMatrix, Matrix
 from gpusvm.backends.recovery import recovering_gradient
 from gpusvm.backends.tasks import square_blocks
@@ -84,7 +84,7 @@ class ClusterBackend:
         self._data = data
         return self
 
-    def gram(self, kernel: KernelFunction, classes: Array | None = None, reused: bool = False) -> Gram:
+    def gram(self, kernel: KernelFunction, classes: Array | None = None, reuse: Reuse = Reuse.NOTHING) -> Gram:
         return ShardedGram(self._data, kernel)
 
     def close(self) -> None:

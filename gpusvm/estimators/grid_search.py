@@ -178,9 +178,9 @@ class GridSearchCV(model_selection.GridSearchCV):
             estimator=clone(self.estimator).set_params(cache_size=cache_size),
             n_jobs=max(1, machine.thread_count(self.n_jobs) // jobs),
         )
-        groups.sort(key=lambda group: -_gamma_of(evaluation.candidates[group[0]]))  # the longest go first
+        leaders = [self.estimator.get_params() | evaluation.candidates[group[0]] for group in groups]
         return joblib.Parallel(jobs, pre_dispatch=self.pre_dispatch)(
-            joblib.delayed(share.run)(group, range(n_folds)) for group in groups
+            joblib.delayed(share.run)(task, range(n_folds)) for task in _tasks(groups, leaders, jobs)
         )
 
     def _require_refit_metric(self, metrics: list[str]) -> None:
@@ -204,9 +204,19 @@ class GridSearchCV(model_selection.GridSearchCV):
         self.best_params_ = results["params"][self.best_index_]
 
 
-def _gamma_of(candidate: dict[str, Any]) -> float:
-    gamma = candidate.get("gamma")
-    return float(gamma) if isinstance(gamma, Real) else 0.0
+def _tasks(groups: list[list[int]], parameters: list[dict[str, Any]], jobs: int) -> list[list[int]]:
+    """RBF groups make one task for each process, since those in a task share their distances.
+
+    The work changes steadily with gamma, so they are dealt there and back.
+    """
+    gammas = {
+        k: p["gamma"] if isinstance(p["gamma"], Real) else 0 for k, p in enumerate(parameters) if p["kernel"] == "rbf"
+    }
+    rbf = [groups[k] for k in sorted(gammas, key=gammas.__getitem__)]
+    hands = [rbf[job :: 2 * jobs] + rbf[2 * jobs - 1 - job :: 2 * jobs] for job in range(min(jobs, len(rbf)))]
+    return [[c for group in hand for c in group] for hand in hands] + [
+        g for k, g in enumerate(groups) if k not in gammas
+    ]
 
 
 def _takes_weights(scorer: Any) -> bool:

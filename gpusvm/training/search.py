@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpusvm.backends.interface import Backend, Gram
+from gpusvm.backends.interface import Backend, Gram, Reuse
 from gpusvm.backends.matrix import Matrix
 from gpusvm.kernel_function import KernelFunction
 from gpusvm.runtime.arrays import FLOAT32, Array
@@ -61,9 +61,13 @@ class Search:
         self._members = np.unique(np.concatenate([rows for fold in self.folds for rows in fold]))
         examples = self.examples_on(0, self._members)
         with workspace_for(self.data, self.candidates[0], backend) as workspace:
-            for kernel, folds_of in self._folds_by_kernel().items():
-                reused = sum(map(len, folds_of.values())) >= _SOLVES_THAT_REPAY_A_CACHE
-                with closing(workspace.gram(kernel, None if examples.labels is None else examples.y, reused)) as gram:
+            by_kernel = self._folds_by_kernel()
+            several_gammas = sum(kernel.name == "rbf" for kernel in by_kernel) > 1
+            for kernel, folds_of in by_kernel.items():
+                reuse = Reuse.DISTANCES if several_gammas else Reuse.NOTHING
+                if sum(map(len, folds_of.values())) >= _SOLVES_THAT_REPAY_A_CACHE:
+                    reuse |= Reuse.ROWS
+                with closing(workspace.gram(kernel, None if examples.labels is None else examples.y, reuse)) as gram:
                     self._run_on(gram, folds_of)
 
     def _folds_by_kernel(self) -> dict[KernelFunction, dict[int, list[int]]]:

@@ -9,6 +9,7 @@ from sklearn.preprocessing import StandardScaler
 
 import gpusvm
 from gpusvm.backends.cpu.engine import CpuEngine
+from gpusvm.backends.panes import Pane
 from tests.support import FORMS, blobs, data_for, true_violations, values_of
 
 
@@ -130,6 +131,34 @@ def test_a_search_caches_rows_that_one_fit_would_compute_again(entries, monkeypa
     plain = gpusvm.GridSearchCV(gpusvm.SVC(gamma=0.005), grid, refit=False, scoring=mean_value).fit(X, y)
     assert with_cache < 0.6 * (sum(entries) - with_cache)
     same_results(cached, plain, 1e-3)
+
+
+@pytest.mark.parametrize("gammas", [[0.001, 0.002, 0.004], ["scale"]])
+@pytest.mark.parametrize(("k", "density"), [(2, 1), (3, 1), (2, 0.15)])
+def test_distances_are_shared_by_all_values_of_gamma_and_change_no_bit(gammas, k, density, monkeypatch):
+    X, y = blobs(1500, 300, k, spread=2, density=density)
+    search = gpusvm.GridSearchCV(gpusvm.SVC(), {"gamma": gammas}, cv=3, refit=False, scoring=mean_value)
+    computed, compute = [], Pane._compute
+    monkeypatch.setattr(
+        Pane,
+        "_compute",
+        lambda pane, data, rows, slots: (
+            computed.extend((pane.rows[0], row) for row in rows),
+            compute(pane, data, rows, slots),
+        ),
+    )
+    shared = search.fit(X, y).cv_results_["mean_test_score"]
+    assert len(computed) == len(set(computed)) > 0
+    monkeypatch.setattr("gpusvm.backends.cpu.repays_distances", lambda *_: False)
+    assert search.fit(X, y).cv_results_["mean_test_score"].tolist() == shared.tolist()
+    assert len(computed) > 2 * len(set(computed))
+
+
+def test_processes_share_out_a_grid_over_several_kernel_functions():
+    X, y = blobs(150)
+    grid = [{"gamma": [0.4, "scale", 0.1, 0.8, 0.2], "C": [1, 3]}, {"kernel": ["linear", "poly"]}]
+    ours = gpusvm.GridSearchCV(gpusvm.SVC(tol=1e-6), grid, n_jobs=2, scoring=mean_value).fit(X, y)
+    same_results(ours, selection.GridSearchCV(svm.SVC(tol=1e-6), grid, scoring=mean_value).fit(X, y), 2e-4)
 
 
 def test_the_data_goes_to_the_device_once(emulator):

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from gpusvm.backends.cpu.distances import Distances, repays_distances
 from gpusvm.backends.cpu.engine import CpuEngine
 from gpusvm.backends.cpu.precomputed import PrecomputedEngine
 from gpusvm.backends.gram import LocalGram
-from gpusvm.backends.interface import Engine, Gram, LocalWorkspace
+from gpusvm.backends.interface import Engine, Gram, LocalWorkspace, Reuse
 from gpusvm.backends.matrix import Matrix, on_host
+from gpusvm.backends.panes import Pane
 from gpusvm.kernel_function import KernelFunction
 from gpusvm.runtime.arrays import Array, Width
 
@@ -16,6 +18,7 @@ class CpuWorkspace:
         self._host = on_host(data)
         self.data: Matrix = self._host
         self.cache_bytes = cache_bytes
+        self._distances = Distances()
 
     def engine(self, kernel: KernelFunction, width: Width) -> Engine:
         if kernel.name == "precomputed":
@@ -25,11 +28,12 @@ class CpuWorkspace:
     def reads(self, data: Matrix) -> bool:
         return False
 
-    def gram(self, kernel: KernelFunction, classes: Array | None = None, reused: bool = False) -> Gram:
-        return LocalGram(self, kernel, classes, reused)
+    def gram(self, kernel: KernelFunction, classes: Array | None = None, reuse: Reuse = Reuse.NOTHING) -> Gram:
+        derived = Reuse.DISTANCES in reuse and repays_distances(kernel, self.data, self.cache_bytes)
+        return LocalGram(self, kernel, classes, Reuse.ROWS in reuse, self._distances.pane if derived else Pane)
 
     def close(self) -> None:
-        """Host memory goes back when the last reference does."""
+        self._distances = Distances()
 
 
 class CpuBackend:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
+from copy import copy
 
 import numpy as np
 
@@ -161,6 +162,23 @@ class CpuEngine(HostEngine):
             coef, tasks = np.eye(coef.shape[1], dtype=self.width), tasks.copy()
             tasks[0, SOURCE_START], tasks[0, SOURCE_STOP] = 0, len(coef)
         self._sweep(targets, sources, tasks, coef, out, _NO_LINES, self._no_entries)
+
+    @property
+    def sums_differences(self) -> bool:
+        return self._formula.differences
+
+    def of_distances(self) -> CpuEngine:
+        """An engine whose entries are the squared distances behind this one's."""
+        engine = copy(self)
+        engine._formula = self._formula._replace(code=tiles.DISTANCE)
+        return engine
+
+    def fill_from(self, distances: Array, held: Array, length: int, slots: Array, out: Array) -> None:
+        share_items(
+            lambda queue: tiles.rbf_of_distances(self._formula.gamma, distances, held, length, queue, out, slots),
+            len(slots),
+            2 * _MEMORY_READ_COST * length * len(slots),
+        )
 
     def _sweep(self, targets: Packed, sources: Packed, tasks: Array, coef: Array, *outputs: Array) -> None:
         def work(queue: Array) -> None:

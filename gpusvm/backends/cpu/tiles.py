@@ -41,6 +41,7 @@ TILE_SOURCES = 48
 _DEPTH = 96  # features of a dense panel that share the first cache with the tile
 _STREAMS = 16  # cached rows read side by side: as many as the hardware prefetcher follows
 CACHED_RUN = 2048  # targets that a thread claims at a time when it sums cached rows
+DISTANCE = -1  # in place of a kernel function's code: ‖x − z‖² itself
 _LOG2_E = 1 / math.log(2)
 
 
@@ -162,6 +163,10 @@ def _apply_kernel_function(
             if not formula.differences:
                 distance = fma(distance, -2, own + item(source_norms, first + line))
             store(tile, line * width, exp2_nonpositive(distance * rate))
+    elif formula.code == DISTANCE:
+        own = load(target_norms, at)
+        for line in range(count):
+            store(tile, line * width, fma(load(tile, line * width), -2, own + item(source_norms, first + line)))
     elif formula.code in (POLY, SIGMOID):
         for line in range(count):
             x, value = fma(load(tile, line * width), formula.gamma, formula.coef0), one
@@ -260,6 +265,21 @@ def sweep(
                 _store_lines(tile, lines, first, count, entries, out, stride)
         if sparse:
             _spread_panel(targets, panel, scratch, 0)
+
+
+@compiled
+def rbf_of_distances(
+    gamma: float, distances: Array, held: Array, length: int, queue: Array, entries: Array, slots: Array
+) -> None:
+    """Row slots[j] of `entries` from row held[j] of `distances`, to the same bits as `sweep` gives."""
+    rate = filled(load(entries, 0), 1) * (-gamma * _LOG2_E)
+    while True:
+        j = claim(queue, 0)
+        if j >= queue[1]:
+            return
+        source, target = held[j] * length, slots[j] * length
+        for shift in range(0, length, lanes(rate)):
+            store(entries, target + shift, exp2_nonpositive(load(distances, source + shift) * rate))
 
 
 @compiled

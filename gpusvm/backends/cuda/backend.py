@@ -9,7 +9,7 @@ from gpusvm.backends.cuda.device_matrix import DeviceMatrix
 from gpusvm.backends.cuda.engine import CudaEngine
 from gpusvm.backends.cuda.operands import SourceRows
 from gpusvm.backends.gram import LocalGram
-from gpusvm.backends.interface import Engine, Gram, LocalWorkspace
+from gpusvm.backends.interface import Engine, Gram, LocalWorkspace, Reuse
 from gpusvm.backends.matrix import HostMatrix, Matrix, on_host
 from gpusvm.backends.memory_plan import Sizes, plan_memory, too_little_memory
 from gpusvm.backends.recovery import RecoveringGram
@@ -51,7 +51,7 @@ class CudaWorkspace:
     def engine(self, kernel: KernelFunction, width: Width) -> Engine:
         return CudaEngine(self._device, self.plan, kernel, self.data, width, self._source_of)
 
-    def gram(self, kernel: KernelFunction, classes: Array | None = None, reused: bool = False) -> Gram:
+    def gram(self, kernel: KernelFunction, classes: Array | None = None, reuse: Reuse = Reuse.NOTHING) -> Gram:
         data = self.data
         if self._copy is None and self.plan.keeps_source and isinstance(data, HostMatrix) and not self._setbacks:
             parts = (data.values, data.indices, data.starts) if data.is_sparse else (data.values,)
@@ -59,7 +59,7 @@ class CudaWorkspace:
                 self._copy = SourceRows(*(self._device.upload(part, part.dtype) for part in parts))
             except MemoryError:
                 self._setbacks += 1
-        return RecoveringGram(LocalGram(self, kernel, classes, reused), self._make_do)
+        return RecoveringGram(LocalGram(self, kernel, classes, Reuse.ROWS in reuse), self._make_do)
 
     def close(self) -> None:
         self._copy = None
