@@ -44,9 +44,11 @@ def test_fit_and_predict(benchmark, record, load, peers, name):
         "Fit with other caches, seconds",
         {"case": name, "2,000 MB": same_cache, "200 MB": small_cache, "faster peer": theirs[best]},
     )
+    peer_scores = {label: model.score(rows, data.y_test) for label, (model, rows) in models.items()}
     scores = {
         "gpusvm": ours.score(data.X_test, data.y_test),
-        "faster peer": models[best][0].score(models[best][1], data.y_test),
+        "faster peer": peer_scores[best],
+        "best peer": max(peer_scores.values()),
     }
     record("Scores", {"case": name, **scores, "support vectors": len(ours.support_)})
 
@@ -55,4 +57,4 @@ def test_fit_and_predict(benchmark, record, load, peers, name):
     if isinstance(data.X, np.ndarray) and data.X.shape[1] > 100:
         row["GEMM bound"] = 2 * data.X_test.size * len(ours.support_) / gemm_gflops() / 1e9
     record("Prediction, seconds", row)
-    assert abs(scores["gpusvm"] - scores["faster peer"]) < 0.01
+    assert abs(scores["gpusvm"] - scores["best peer"]) < 0.01  # the faster one is not always right
