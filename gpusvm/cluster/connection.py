@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
+import dask.config
 from distributed import Client, Nanny, Scheduler, SpecCluster
 
 from gpusvm.backends import gpu_number
@@ -32,6 +33,14 @@ def worker_environments(device: str | int | None, threads: int) -> list[dict[str
     return [{"CUDA_VISIBLE_DEVICES": name} for name in visible.split(",")[: count_gpus()]]
 
 
+def _restore(environment: dict[str, str | None]) -> None:
+    for name, value in environment.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
+
+
 @contextmanager
 def local_client(
     environments: list[dict[str, str]], threads: int, worker: Any = Nanny, **options: Any
@@ -44,12 +53,18 @@ def local_client(
         k: {"cls": worker, "options": _LOOPBACK | share | {"env": env} | options} for k, env in enumerate(environments)
     }
     scheduler = {"cls": Scheduler, "options": _LOOPBACK | {"port": 0}}
-    with (
-        SpecCluster(workers, scheduler, silence_logs=logging.ERROR) as cluster,
-        Client(cluster, set_as_default=False, direct_to_workers=True) as client,
-    ):
-        client.wait_for_workers(len(environments))
-        yield client
+    # Each start of a worker writes these into this process too, and OMP_NUM_THREADS=1 would slow every later fit.
+    own = {name: os.environ.get(name) for name in dask.config.get("distributed.nanny.pre-spawn-environ")}
+    try:
+        with (
+            SpecCluster(workers, scheduler, silence_logs=logging.ERROR) as cluster,
+            Client(cluster, set_as_default=False, direct_to_workers=True) as client,
+        ):
+            client.wait_for_workers(len(environments))
+            _restore(own)
+            yield client
+    finally:
+        _restore(own)
 
 
 @contextmanager

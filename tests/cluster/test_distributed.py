@@ -187,3 +187,11 @@ def test_workers_on_the_emulated_cuda_backend(client, emulator):
     client.run(install)
     model = gpusvm.distributed.fit(gpusvm.SVC(device="cuda"), X, y, client=client)
     assert all(client.run(launches).values()) and true_violations(model, X, y) <= 2e-3
+
+
+def test_a_local_cluster_leaves_this_process_all_its_threads(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    before = dict(os.environ)
+    with local_client([{}], 1) as client:
+        assert os.environ == before and list(client.run(os.getenv, "OMP_NUM_THREADS").values()) == ["1"]
+    assert os.environ == before
