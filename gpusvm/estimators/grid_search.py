@@ -214,9 +214,8 @@ def _tasks(groups: list[list[int]], parameters: list[dict[str, Any]], jobs: int)
     }
     rbf = [groups[k] for k in sorted(gammas, key=gammas.__getitem__)]
     hands = [rbf[job :: 2 * jobs] + rbf[2 * jobs - 1 - job :: 2 * jobs] for job in range(min(jobs, len(rbf)))]
-    return [[c for group in hand for c in group] for hand in hands] + [
-        g for k, g in enumerate(groups) if k not in gammas
-    ]
+    others = [group for k, group in enumerate(groups) if k not in gammas]
+    return [[c for group in hand for c in group] for hand in hands] + others
 
 
 def _takes_weights(scorer: Any) -> bool:
