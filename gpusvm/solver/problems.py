@@ -73,11 +73,14 @@ class Problems:
 
     def one(self, problem: int) -> Variables:
         """A view: writes go through."""
-        return self.variables.at(slice(self.starts[problem], self.starts[problem + 1]))
+        return self.variables.at(self._span(problem))
+
+    def _span(self, problem: int) -> slice:
+        return slice(self.starts[problem], self.starts[problem + 1])
 
     def since_exact(self, problem: int | None = None) -> Variables:
         """The variables of one problem or of all, with only that part of β which has added rounding error to v."""
-        part = slice(None) if problem is None else slice(self.starts[problem], self.starts[problem + 1])
+        part = slice(None) if problem is None else self._span(problem)
         x = self.variables.at(part)
         return x if self.exact_at is None else x._replace(beta=x.beta - self.exact_at[part])
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import partial
 
 import numpy as np
 
@@ -35,24 +36,23 @@ def solve(gram: Gram, problems: Problems, options: Options, monitor: Monitor) ->
     """Optimise β in place. The certificates rest on a gradient that was checked against float64."""
     if isinstance(gram, Delegating) and (found := gram.delegate(problems, options, monitor)) is not None:
         return found
+
+    def go_on(width: Width, which: Array) -> None:
+        monitor.reopen(len(which))
+        _optimise(gram, problems, which, width, options, monitor)
+
     everything = np.arange(len(problems))
     width = _first_width(gram, problems, options)
     _optimise(gram, problems, everything, width, options, monitor)
     doubtful, errors = _doubtful(gram, problems, width, options.tol)
     if len(doubtful) and width == FLOAT32 and options.precision == "auto":
-
-        def go_on(which: Array) -> None:
-            monitor.reopen(len(which))
-            _optimise(gram, problems, which, width, options, monitor)
-
-        doubtful = polish(gram, problems, doubtful, errors, options.tol, go_on)
+        doubtful = polish(gram, problems, doubtful, errors, options.tol, partial(go_on, FLOAT32))
     if len(doubtful):
         members, starts = problems.members(doubtful)
         problems.variables.v[members] = _exact_gradient_by_row(gram, problems, doubtful, members, starts)
         unfinished = doubtful[problems.outcomes[doubtful] <= Outcome.STALLED]
         if options.precision != "float32":
-            monitor.reopen(len(unfinished))
-            _optimise(gram, problems, unfinished, FLOAT64, options, monitor)
+            go_on(FLOAT64, unfinished)
     certificates = certify(problems.starts, problems.variables, problems.groups)
     if options.precision == "float32" and len(doubtful):
         problems.outcomes[unfinished] = np.where(
