@@ -10,7 +10,8 @@ import scipy.sparse as sp
 
 from gpusvm.kernel_function import KernelFunction
 from gpusvm.runtime.arrays import Array, Rows, concatenated_ranges, starts_of
-from gpusvm.runtime.sparse import used_columns, with_width
+from gpusvm.runtime.compensated import exact_product
+from gpusvm.runtime.sparse import with_width
 
 # In LIBSVM's order: the position is the code of `-s`.
 FORMS = ("c_svc", "nu_svc", "one_class", "epsilon_svr", "nu_svr")
@@ -69,6 +70,7 @@ class Model:
     first_index: int = 1  # the index of the first column in LIBSVM's text files
     preprocessing: dict[str, Any] | None = None  # how the command line turns a file's columns into features
     state: dict[str, Array] | None = None  # what an online fit needs to go on
+    weights: Rows | None = None  # a linear model's w, where summing it from the vectors would lose digits
 
     @property
     def is_pairwise(self) -> bool:
@@ -89,14 +91,9 @@ class Model:
 
     def linear_weights(self) -> Rows:
         """With the linear kernel, each decision value's w."""
-        columns, used = used_columns(self.vectors)
-        weights = self.coefficients_by_output() @ used
-        if not sp.issparse(weights):
-            return weights
-        weights.sort_indices()
-        return sp.csr_matrix(
-            (weights.data, columns[weights.indices], weights.indptr), (weights.shape[0], self.n_features)
-        )
+        if self.weights is not None:
+            return self.weights.copy()
+        return exact_product(self.coefficients_by_output(), self.vectors)
 
     def with_classes_in(self, order: Array) -> Model:
         """The same model with labels[order] as its labels."""
@@ -124,13 +121,18 @@ class Model:
             prob_a=None if self.prob_a is None else self.prob_a[pairs],
             prob_b=None if self.prob_b is None else self.prob_b[pairs] * signs,
             certificate=certificate,
+            weights=None if self.weights is None else sp.diags(signs, format="csr") @ self.weights[pairs],
         )
 
     def widened(self, n_features: int) -> Model:
         """The same model for rows with further columns, in which all its vectors are zero."""
         if n_features <= self.n_features or self.kernel.name == "precomputed":
             return replace(self, n_features=max(n_features, self.n_features))
-        return replace(self, vectors=with_width(sp.csr_matrix(self.vectors), n_features), n_features=n_features)
+        vectors, weights = (
+            None if rows is None else with_width(sp.csr_matrix(rows), n_features)
+            for rows in (self.vectors, self.weights)
+        )
+        return replace(self, vectors=vectors, weights=weights, n_features=n_features)
 
 
 def class_pairs(k: int) -> tuple[Array, Array]:

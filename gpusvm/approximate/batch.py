@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 import scipy.sparse as sp
-from threadpoolctl import ThreadpoolController
 
 from gpusvm.approximate.coordinate import solve_by_coordinates
 from gpusvm.approximate.features import Features, StoredFeatures
@@ -22,6 +18,7 @@ from gpusvm.kernel_function import KernelFunction
 from gpusvm.model import Certificate
 from gpusvm.runtime import machine
 from gpusvm.runtime.arrays import Array, Rows
+from gpusvm.runtime.blas import blas_threads, serial_blas
 from gpusvm.runtime.threads import current_team, team_of
 from gpusvm.training import diagnosis
 from gpusvm.training.progress import monitoring
@@ -29,17 +26,6 @@ from gpusvm.training.settings import Examples
 from gpusvm.training.train import Fit
 
 _DEFAULT_MAPPED_BYTES = 2 << 30  # beyond this, fused products are about as quick as reading the mapped data
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-@contextmanager
-def blas_threads(count: int) -> Iterator[None]:
-    with _thread_pools().limit(limits=count, user_api="blas"):
-        yield
 
 
 def train_linear(data: Matrix, examples: Examples, class_weights: Array | None, settings: LinearSettings) -> Fit:
@@ -120,8 +106,7 @@ def _solve_all(
         else:
             solutions[positive] = solve_primal(features, loss, settings, monitor)
 
-    # BLAS's idle threads spin, and would take the cores from ours.
-    with monitoring(settings) as monitor, blas_threads(1):
+    with monitoring(settings) as monitor, serial_blas():
         monitor.expect(len(positives))
         current_team().for_each(solve_one, positives, None if stored else 1)
     return [solutions[positive] for positive in positives]

@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from gpusvm.approximate.features import StoredFeatures
+from gpusvm.approximate.interior import cost_in_passes, solve_from_inside
 from gpusvm.approximate.problem import LinearSettings, Loss, Solution, inner
 from gpusvm.approximate.rows import FlatRows, add_row, row_dot
 from gpusvm.runtime.arrays import Array
@@ -20,17 +21,21 @@ from gpusvm.solver.problems import Outcome
 
 _LOW, _HIGH, _BOUND, _RIDGE, _CURVATURE, _BETA = range(6)
 _ENTRIES_PER_CALL = 1 << 27
+_GAP_PER_TOL = 10  # on scaled data the gap is about this when the violations have fallen to tol
+_LEFT_FOR_INTERIOR, _LAST_CHANCE = 100, 2  # shrunken passes are cheap, and could use up max_iter before it is due
 
 
 def solve_by_coordinates(features: StoredFeatures, loss: Loss, settings: LinearSettings, monitor: Monitor) -> Solution:
-    """Stops when a pass over all rows sums to at most tol times the violations of the first pass."""
+    """Stops when a pass over all rows sums to at most tol times the violations of the first pass.
+
+    On unscaled columns that can happen far from the optimum. So where the interior-point method applies, the gap
+    must be small too, and that method takes over once the passes have cost as much as it would.
+    """
     rows, w = np.flatnonzero(loss.cost > 0), np.zeros(features.width)
-    table = _variables(features, loss)
-    random, step = (
-        np.random.default_rng(settings.seed),
-        1 + int(_ENTRIES_PER_CALL / (features.data.mean_row_length + 8)),
-    )
-    active, threshold, first_sum, passes, violation = rows.copy(), math.inf, 0.0, 0, 1.0
+    table, random = _variables(features, loss), np.random.default_rng(settings.seed)
+    step = 1 + int(_ENTRIES_PER_CALL / (features.data.mean_row_length + 8))
+    budget = cost_in_passes(features, settings)
+    active, threshold, first_sum, passes, spent, violation = rows.copy(), math.inf, 0.0, 0, 0.0, 1.0
     outcome = None if settings.most_iterations else Outcome.MAX_ITER
     while outcome is None:
         random.shuffle(active)
@@ -39,20 +44,31 @@ def solve_by_coordinates(features: StoredFeatures, loss: Loss, settings: LinearS
             kept, total, worst = _sweep(
                 features.rows, table, active, first, min(first + step, len(active)), threshold, w, kept, total, worst
             )
-        first_sum, passes = first_sum or total, passes + 1
+        first_sum, passes, spent = first_sum or total, passes + 1, spent + len(active) / max(1, len(rows))
         active, threshold, violation = active[:kept], worst, total / first_sum if total else 0.0
-        if violation <= settings.tol and whole:
+        done = violation <= settings.tol and whole
+        if done and budget < math.inf:
+            objective, gap = _objective_and_gap(features, loss, table, w)
+            done = gap <= _GAP_PER_TOL * settings.tol * objective
+        if done:
             outcome = Outcome.CONVERGED
         else:
             outcome = Outcome.MAX_ITER if passes >= settings.most_iterations else monitor.stop
         if violation <= settings.tol:
             active, threshold = rows.copy(), math.inf
         monitor.report(violation, settings.tol, table[:, _BETA], passes, outcome is not None)
+        last_chance = budget <= _LAST_CHANCE * passes and passes == settings.most_iterations - _LEFT_FOR_INTERIOR
+        if outcome is None and (spent >= budget or last_chance):
+            outcome = Outcome.CRAWLING
+    solution = Solution(w, *_objective_and_gap(features, loss, table, w), violation, passes, outcome)
+    return solve_from_inside(features, loss, settings, monitor, solution) if outcome == Outcome.CRAWLING else solution
+
+
+def _objective_and_gap(features: StoredFeatures, loss: Loss, table: Array, w: Array) -> tuple[float, float]:
     beta = table[:, _BETA]
     ends = np.where(beta > 0, loss.low, np.where(beta < 0, loss.high, 0))
     objective = loss.objective(w, features.dot(w))
-    dual = inner(beta, ends - beta * table[:, _RIDGE] / 2) - inner(w, w) / 2
-    return Solution(w, objective, max(0.0, objective - dual), violation, passes, outcome)
+    return objective, max(0.0, objective - inner(beta, ends - beta * table[:, _RIDGE] / 2) + inner(w, w) / 2)
 
 
 def _variables(features: StoredFeatures, loss: Loss) -> Array:

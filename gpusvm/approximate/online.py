@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from gpusvm.approximate.batch import blas_threads
 from gpusvm.approximate.pegasos import Pegasos
 from gpusvm.approximate.problem import LinearSettings
 from gpusvm.backends.matrix import Matrix
+from gpusvm.runtime.blas import blas_threads
 from gpusvm.runtime.threads import team_of
 from gpusvm.training.progress import monitoring
 from gpusvm.training.settings import Examples

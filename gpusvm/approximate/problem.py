@@ -32,6 +32,7 @@ class LinearSettings(Settings):
     def __post_init__(self) -> None:
         super().__post_init__()
         rules = {
+            "C": POSITIVE,
             "dual": one_of(("auto", True, False)),
             "fit_intercept": SWITCH,
             "intercept_scaling": POSITIVE,

@@ -14,7 +14,7 @@ from gpusvm.backends.interface import Blocks, Engine, Gradient, LocalWorkspace, 
 from gpusvm.backends.kept_block import KeptBlock
 from gpusvm.backends.matrix import Matrix
 from gpusvm.backends.panes import Pane, PaneSums
-from gpusvm.backends.tasks import product_of, ragged_products, square_blocks
+from gpusvm.backends.tasks import entries_of, product_of, ragged_products, square_blocks
 from gpusvm.kernel_function import KernelFunction
 from gpusvm.runtime.arrays import FLOAT64, Array, Width, round_up
 from gpusvm.runtime.threads import side_by_side
@@ -70,6 +70,9 @@ class LocalGram:
 
     def blocks(self, rows: Array, starts: Array, width: Width) -> Blocks:
         return square_blocks(self.engine(width), self.data, rows, starts)
+
+    def entries(self, lines: Array, columns: Array) -> Array:
+        return entries_of(self.engine(FLOAT64), self.data, lines, columns)
 
     def product(self, targets: Array, sources: Array, coef: Array, width: Width) -> Array:
         engine = self.engine(width)

@@ -105,6 +105,9 @@ class Gram(Protocol):
     def blocks(self, rows: Array, starts: Array, width: Width) -> Blocks:
         """K[r, r] for each run r = rows[starts[p]:starts[p + 1]]."""
 
+    def entries(self, lines: Array, columns: Array) -> Array:
+        """K[lines, columns] in float64, in a new array on the host."""
+
     def product(self, targets: Array, sources: Array, coef: Array, width: Width) -> Array:
         """K[targets, sources]·coef, one line for each column of coef, through the row cache."""
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,6 +22,8 @@ _SMALL_ENTRIES = 1 << 22
 _ENTRIES_PER_THREAD = 1 << 20
 _NARROW = 1 << 16
 
+Origin = tuple[Array, Array]  # some columns in rising order, and a value for each
+
 
 @dataclass(frozen=True)
 class RowFigures:
@@ -35,6 +39,8 @@ class Matrix(ABC):
     is_sparse: bool  # the layout that the engines work in, whatever the caller passed
     n_columns: int  # the width of that layout
     row_lengths: Array  # stored entries of each sparse row
+    origin: Origin | None = None  # what was taken off the rows of `uncentred` to make these
+    uncentred: Matrix | None = None
 
     @abstractmethod
     def take(self, rows: Array) -> Rows:
@@ -42,6 +48,13 @@ class Matrix(ABC):
 
     @abstractmethod
     def _measure(self) -> RowFigures: ...
+
+    @contextmanager
+    def centred(self, origin: Origin) -> Iterator[Matrix]:
+        """A float64 copy with the origin taken off."""
+        copy = HostMatrix(moved_to(origin, self.take(np.arange(self.shape[0]))))
+        copy.origin, copy.uncentred = origin, self
+        yield copy
 
     @cached_property
     def figures(self) -> RowFigures:
@@ -183,6 +196,18 @@ def on_host(data: Matrix) -> HostMatrix:
 
 def dense(rows: Rows) -> Array:
     return rows if isinstance(rows, np.ndarray) else rows.toarray()
+
+
+def moved_to(origin: Origin | None, rows: Rows) -> Rows:
+    """The rows as seen from the origin."""
+    if origin is None:
+        return rows
+    (columns, values), n = origin, rows.shape[0]
+    if not sp.issparse(rows):
+        moved = rows.astype(np.float64)
+        moved[:, columns] -= values
+        return moved
+    return rows - type(rows)((np.tile(values, n), np.tile(columns, n), np.arange(n + 1) * len(columns)), rows.shape)
 
 
 def sparse_figures(sums: Array, squares: Array, n_features: int) -> RowFigures:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from gpusvm.backends.matrix import Matrix
 from gpusvm.kernel_function import KernelFunction
 from gpusvm.runtime.arrays import FLOAT32, Width
@@ -24,6 +26,16 @@ def needs_differences(kernel: KernelFunction, data: Matrix, width: Width) -> boo
     """Whether distances must be summed as Σ(xₖ − zₖ)², which is slower than going through dot products."""
     limit = _EXPANSION_LIMIT_32 if width == FLOAT32 else _EXPANSION_LIMIT_64
     return _norms_over_bandwidth(kernel, data) > limit
+
+
+def entry_roundings(kernel: KernelFunction, data: Matrix) -> float:
+    """The usual error of a float64 kernel entry, in roundings of the largest that it could be."""
+    of_sum = 2 + math.sqrt(data.mean_row_length)
+    if kernel.name == "rbf":
+        return of_sum * (1 + min(_norms_over_bandwidth(kernel, data), _EXPANSION_LIMIT_64))
+    if kernel.name == "sigmoid":
+        return of_sum * (1 + kernel.gamma * float(data.square_norms.max()) + abs(kernel.coef0))
+    return {"linear": of_sum, "poly": of_sum * kernel.degree, "precomputed": 1.0}[kernel.name]
 
 
 def float32_is_plausible(kernel: KernelFunction, data: Matrix) -> bool:

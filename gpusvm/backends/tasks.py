@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -82,6 +83,19 @@ def kernel_rows(engine: Engine, data: Matrix, targets: Array, sources: Array, so
     operands = engine.pack_targets(data, targets), engine.pack_sources(source_data, sources)
     engine.fill(*operands, tasks, np.arange(len(sources)), out)
     return engine.fetch(out).reshape(len(sources), len(targets))
+
+
+def entries_of(engine: Engine, data: Matrix, lines: Array, columns: Array) -> Array:
+    """K[lines, columns] of any size, a tile at a time."""
+    result, room = np.empty((len(lines), len(columns))), engine.tuning.batch_entries
+    width = min(engine.tile_rows, round_up(len(columns), engine.lanes), round_up(math.isqrt(4 * room), engine.lanes))
+    height = max(1, min(engine.batch_rows, room // width))
+    for top in range(0, len(lines), height):
+        for left in range(0, len(columns), width):
+            targets = columns[left : left + width]
+            tile = kernel_rows(engine, data, targets, lines[top : top + height], data)
+            result[top : top + height, left : left + width] = tile[:, : len(targets)]
+    return result
 
 
 def write_lines(engine: Engine, data: Matrix, targets: Array, sources: Array, which: Array, lines: Array) -> None:

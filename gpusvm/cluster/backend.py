@@ -10,13 +10,13 @@ from gpusvm.backends.cpu.engine import CpuEngine
 from gpusvm.backends.interface import Blocks, Gradient, Gram, Reuse, Tuning, Workspace
 from gpusvm.backends.matrix import HostMatrix, Matrix
 from gpusvm.backends.recovery import recovering_gradient
-from gpusvm.backends.tasks import square_blocks
+from gpusvm.backends.tasks import entries_of, square_blocks
 from gpusvm.cluster.gradient import ShardedGradient
 from gpusvm.cluster.sharded_matrix import ShardedMatrix, WorkerLost
 from gpusvm.cluster.spreading import solve_whole_problems
 from gpusvm.kernel_function import KernelFunction
-from gpusvm.runtime.arrays import Array, Width
-from gpusvm.solver.certificate import Certificates
+from gpusvm.runtime.arrays import FLOAT64, Array, Width
+from gpusvm.runtime.sparse import stacked
 from gpusvm.solver.monitor import Monitor
 from gpusvm.solver.options import Options
 from gpusvm.solver.problems import Problems
@@ -33,7 +33,7 @@ class ShardedGram(Delegating):
         """Rounds are dear here, so they are large."""
         return Tuning(2048, 512, 2048, 384, 384, 1 << 22, side_by_side=False)
 
-    def delegate(self, problems: Problems, options: Options, monitor: Monitor) -> Certificates | None:
+    def delegate(self, problems: Problems, options: Options, monitor: Monitor) -> bool:
         return solve_whole_problems(self.data, self.kernel, problems, options, monitor)
 
     def gradient(self, width: Width) -> Gradient:
@@ -43,6 +43,16 @@ class ShardedGram(Delegating):
         distinct, places = np.unique(rows, return_inverse=True)
         local = HostMatrix(self.data.take(distinct))
         return square_blocks(CpuEngine(self.kernel, local, width), local, places, starts)
+
+    def entries(self, lines: Array, columns: Array) -> Array:
+        """The rows come to the client, a bounded number at a time."""
+        own, step = self.data.take(lines), 1 + int(_VISITING_ENTRIES / (self.data.mean_row_length + 1))
+        result = np.empty((len(lines), len(columns)))
+        for first in range(0, len(columns), step):
+            local = HostMatrix(stacked([own, self.data.take(columns[first : first + step])]))
+            sides = np.split(np.arange(local.shape[0]), [len(lines)])
+            result[:, first : first + step] = entries_of(CpuEngine(self.kernel, local, FLOAT64), local, *sides)
+        return result
 
     def product(self, targets: Array, sources: Array, coef: Array, width: Width) -> Array:
         """The shorter side visits the shards, a bounded number of rows at a time."""

@@ -12,7 +12,7 @@ from distributed import get_worker
 from gpusvm.backends import select
 from gpusvm.backends.gradient import LocalGradient
 from gpusvm.backends.interface import Engine, Violators
-from gpusvm.backends.matrix import HostMatrix, RowFigures
+from gpusvm.backends.matrix import HostMatrix, Origin, RowFigures, moved_to
 from gpusvm.backends.panes import Pane, PaneSums
 from gpusvm.backends.tasks import product_of
 from gpusvm.inputs import float_rows
@@ -30,6 +30,7 @@ class Placement(NamedTuple):
     max_device_memory: float | None = None
     cache_size: float | None = None
     n_jobs: int | None = None
+    origin: Origin | None = None
 
     @classmethod
     def of(cls, settings: Settings) -> Placement:
@@ -69,7 +70,8 @@ class Shard:
     """A Dask actor. Row numbers and positions in its calls count within the shard."""
 
     def __init__(self, rows: Rows, first_row: int, n_rows: int, placement: Placement) -> None:
-        self._data, self._first_row, self._n_rows = HostMatrix(float_rows(rows, first_row)), first_row, n_rows
+        self._data = HostMatrix(moved_to(placement.origin, float_rows(rows, first_row)))
+        self._first_row, self._n_rows = first_row, n_rows
         self._threads = placement.threads()
         self._workspace = select(placement.device, placement.max_device_memory).open(
             self._data, placement.cache_bytes()

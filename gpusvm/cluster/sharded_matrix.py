@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import suppress
+from contextlib import closing, contextmanager, suppress
 from typing import Any, TypeVar
 
 import numpy as np
 from distributed import Actor, KilledWorker
 
-from gpusvm.backends.matrix import Matrix, RowFigures
+from gpusvm.backends.matrix import Matrix, Origin, RowFigures
 from gpusvm.backends.recovery import retrying
 from gpusvm.cluster.shard import Placement, Shard
 from gpusvm.cluster.sources import RowSource
@@ -41,7 +41,7 @@ def live_workers(client: Any) -> list[str]:
 
 class ShardedMatrix(Matrix):
     def __init__(self, client: Any, X: Any, placement: Placement) -> None:
-        self.client, self.placement = client, placement
+        self.client, self.placement, self._X = client, placement, X
         self._source = RowSource(X, len(live_workers(client)))
         self.blocks: list[Any] = []
         self._futures: list[Any] = []
@@ -59,6 +59,14 @@ class ShardedMatrix(Matrix):
                 return
             except WorkerLost:
                 self._count_loss()
+
+    @contextmanager
+    def centred(self, origin: Origin) -> Iterator[Matrix]:
+        """Shards of its own, on the same workers."""
+        with closing(ShardedMatrix(self.client, self._X, self.placement._replace(origin=origin))) as copy:
+            copy.origin, copy.uncentred = origin, self
+            copy.load()
+            yield copy
 
     def recover(self) -> None:
         self._count_loss()

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import closing
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 from distributed import get_worker
 
 from gpusvm.backends import select
-from gpusvm.backends.matrix import HostMatrix
+from gpusvm.backends.matrix import HostMatrix, moved_to
 from gpusvm.cluster.shard import Placement
 from gpusvm.cluster.sharded_matrix import ShardedMatrix, live_workers
 from gpusvm.inputs import float_rows
@@ -19,7 +20,7 @@ from gpusvm.kernel_function import KernelFunction
 from gpusvm.runtime.arrays import Array, Rows, runs_within
 from gpusvm.runtime.sparse import stacked
 from gpusvm.runtime.threads import team_of
-from gpusvm.solver.certificate import Certificates, certify
+from gpusvm.solver.certificate import certify
 from gpusvm.solver.monitor import Monitor
 from gpusvm.solver.options import Options
 from gpusvm.solver.problems import Outcome, Problems
@@ -48,20 +49,20 @@ def _solve_here(
     budget = placement.cache_bytes() // placement.threads()  # the worker runs one such task on each thread
     with (
         team_of(1),
-        closing(backend.open(HostMatrix(stacked(parts)), budget)) as workspace,
+        closing(backend.open(HostMatrix(moved_to(placement.origin, stacked(parts))), budget)) as workspace,
         closing(workspace.gram(kernel)) as gram,
     ):
-        solve(gram, own, options, Monitor(max_time))
+        solve(gram, own, replace(options, memory=budget), Monitor(max_time))
     return own
 
 
 def solve_whole_problems(
     data: ShardedMatrix, kernel: KernelFunction, problems: Problems, options: Options, monitor: Monitor
-) -> Certificates | None:
+) -> bool:
     """If there are enough problems to keep the workers busy, and each is small enough for one of them."""
     workers, costs = len(data.blocks), problems.sizes * (12 * data.mean_row_length + 64)
     if len(problems) < max(2, 3 * workers // 2) or costs.max() > _MOST_TASK_BYTES:
-        return None
+        return False
     todo = [
         np.arange(*run)
         for run in runs_within(costs, min(_MOST_TASK_BYTES, costs.sum() / (_TASKS_PER_WORKER * workers)))
@@ -88,6 +89,7 @@ def solve_whole_problems(
                 (solved,), which = data.results(futures[:1]), todo[0]
                 members, done = problems.members(which)[0], solved.variables
                 x.beta[members], x.basis[members], x.v[members] = done.beta, done.beta, done.v
+                problems.errors[members] = solved.errors
                 stopped = solved.outcomes == Outcome.MAX_TIME
                 problems.steps[which], problems.outcomes[which] = (
                     solved.steps,
@@ -100,7 +102,7 @@ def solve_whole_problems(
             data.client.cancel(futures)
 
     data.retrying(drain)
-    return certify(problems.starts, x, problems.groups)
+    return True
 
 
 class Divisible(Protocol):

@@ -18,9 +18,9 @@ from gpusvm.model import Model
 from gpusvm.runtime.arrays import Array
 from gpusvm.runtime.threads import team_of
 from gpusvm.storage.atomic import PathLike
-from gpusvm.training.dual import Start
 from gpusvm.training.restart import start_from_model
-from gpusvm.training.settings import SWITCH, Examples, Settings, require
+from gpusvm.training.settings import SWITCH, Examples, Settings, growth, require
+from gpusvm.training.solution import Start
 from gpusvm.training.train import train
 
 _CALLABLE_TILE_ENTRIES = 1 << 23
@@ -95,7 +95,7 @@ class ExactEstimator(KernelEstimator):
     def _start(self, examples: Examples, settings: Settings) -> Start | None:
         if not (self.warm_start and self.__sklearn_is_fitted__()):
             return None
-        return start_from_model(self._model, examples, settings.C / (self._fitted_C or settings.C))
+        return start_from_model(self._model, examples, growth(self._fitted_C or settings.C, settings.C))
 
     def _restore(self, model: Model, open_width: bool) -> None:
         """Adopt a model from a file, whose classes may stand in LIBSVM's order."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from gpusvm.io.libsvm_data import TextRows, number_text, read_rows, row_lines
 from gpusvm.io.model_checks import require_consistent
 from gpusvm.io.streams import Source, whole_lines
 from gpusvm.kernel_function import KERNEL_NAMES, KernelFunction
-from gpusvm.model import CLASSIFIERS, Model
+from gpusvm.model import CLASSIFIERS, Model, class_pairs
 from gpusvm.runtime.arrays import Array, Rows
 from gpusvm.runtime.sparse import with_width
 from gpusvm.storage.archive import refusing_damage
@@ -57,10 +58,21 @@ def libsvm_obstacle(model: Model) -> str | None:
 def write_libsvm_model(path: PathLike, model: Model) -> None:
     if obstacle := libsvm_obstacle(model):
         raise ValueError(f"LIBSVM's format cannot hold this model, as {obstacle}: use gpusvm's own format")
+    model = model if model.weights is None else _as_weight_vectors(model)
     coefficients = [" ".join(map(number_text, line)) for line in model.coef.T.tolist()]
     with atomic_write(path) as file:
         for line in itertools.chain(_header_lines(model), row_lines(coefficients, _written_vectors(model))):
             file.write(line.encode())
+
+
+def _as_weight_vectors(model: Model) -> Model:
+    """Each pair's w as a support vector of its first class, with the coefficient 1 in that pair alone."""
+    assert model.weights is not None
+    k, outputs = len(model.coef) + 1, len(model.intercepts)
+    coef = np.zeros((k - 1, outputs))
+    coef[class_pairs(k)[1] - 1, np.arange(outputs)] = 1
+    counts = np.arange(k)[::-1] if model.is_pairwise else np.ones(1, np.int64)
+    return replace(model, vectors=model.weights, coef=coef, n_support=counts, support=np.arange(outputs), weights=None)
 
 
 def _header_lines(model: Model) -> Iterator[str]:

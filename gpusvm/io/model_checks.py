@@ -56,12 +56,16 @@ def require_consistent(model: Model) -> None:
             model.vectors.shape == (n, model.n_features) and model.n_features > 0,
             "its vectors have the wrong width",
         )
-    if sp.issparse(model.vectors):
-        model.vectors.check_format(full_check=True)
+    if model.weights is not None:
+        fits = kernel.name == "linear" and model.weights.shape == (outputs, model.n_features)
+        _require(fits, "its weights do not match its vectors")
+    values: list[Any] = [model.vectors, model.weights]
+    for rows in filter(sp.issparse, values):
+        rows.check_format(full_check=True)
     _require_probabilities(model, outputs)
     _require_preprocessing(model.preprocessing or {}, model.n_features)
-    values = model.vectors.data if sp.issparse(model.vectors) else model.vectors
-    for part in (values, model.coef, model.intercepts, model.prob_a, model.prob_b, model.density_marks):
+    values = [rows.data if sp.issparse(rows) else rows for rows in values]
+    for part in (*values, model.coef, model.intercepts, model.prob_a, model.prob_b, model.density_marks):
         _require(
             part is None or (part.dtype == np.float64 and np.isfinite(part).all()),
             "it holds a number that is not finite",

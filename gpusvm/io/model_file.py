@@ -14,11 +14,11 @@ from gpusvm.io.model_checks import require_consistent
 from gpusvm.io.streams import opened
 from gpusvm.kernel_function import KernelFunction
 from gpusvm.model import FORMS, Certificate, Model
-from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.arrays import Array, Rows
 from gpusvm.storage.archive import UnreadableFile, read_archive, refusing_damage, write_archive
 from gpusvm.storage.atomic import PathLike
 
-VERSION = 1
+VERSION = 2
 ESTIMATOR_OF_FORM = dict(zip(FORMS, ("SVC", "NuSVC", "OneClassSVM", "SVR", "NuSVR"), strict=True))
 _SCALARS = ("form", "n_features", "one_vs_rest", "precision", "tol", "first_index", "preprocessing")
 _ARRAYS = ("coef", "intercepts", "n_support", "support", "prob_a", "prob_b", "density_marks")
@@ -45,14 +45,24 @@ def write_model(path: PathLike, stored: Stored) -> None:
         **{name: getattr(stored, name) for name in ("estimator", "parameters", "fitted", "open_width")},
     }
     arrays = {name: getattr(model, name) for name in _ARRAYS if getattr(model, name) is not None}
-    if sp.issparse(model.vectors):
-        arrays |= {f"vectors.{part}": getattr(model.vectors, part) for part in _CSR_PARTS}
-    else:
-        arrays["vectors"] = model.vectors
+    arrays |= _arrays_of("vectors", model.vectors) | _arrays_of("weights", model.weights)
     if model.certificate is not None:
         arrays |= {f"certificate.{name}": part for name, part in model.certificate.arrays().items()}
     arrays |= {f"state.{name}": part for name, part in (model.state or {}).items()}
     write_archive(path, "model", VERSION, header, arrays)
+
+
+def _arrays_of(name: str, rows: Rows | None) -> dict[str, Array]:
+    if sp.issparse(rows):
+        return {f"{name}.{part}": getattr(rows, part) for part in _CSR_PARTS}
+    return {} if rows is None else {name: rows}
+
+
+def _rows_of(name: str, arrays: dict[str, Any], width: int) -> Rows:
+    if name in arrays:
+        return arrays[name]
+    parts = tuple(arrays[f"{name}.{part}"] for part in _CSR_PARTS)
+    return sp.csr_matrix(parts, (len(parts[2]) - 1, width))
 
 
 def _label_header(labels: Array) -> dict[str, Any]:
@@ -77,10 +87,7 @@ def read_model(path: PathLike) -> Stored:
 
 
 def _model_of(header: dict[str, Any], arrays: dict[str, Any]) -> Model:
-    vectors = arrays.get("vectors")
-    if vectors is None:
-        parts = tuple(arrays[f"vectors.{part}"] for part in _CSR_PARTS)
-        vectors = sp.csr_matrix(parts, (len(parts[2]) - 1, header["n_features"]))
+    weighted = any(name.startswith("weights") for name in arrays)
     labels = header["labels"]
     if labels is not None and labels["dtype"] != "U" and np.dtype(labels["dtype"]).kind not in "iubfO":
         raise ValueError(f"its labels have the type {labels['dtype']}")
@@ -90,7 +97,8 @@ def _model_of(header: dict[str, Any], arrays: dict[str, Any]) -> Model:
     )
     return Model(
         kernel=KernelFunction(**header["kernel"]),
-        vectors=vectors,
+        vectors=_rows_of("vectors", arrays, header["n_features"]),
+        weights=_rows_of("weights", arrays, header["n_features"]) if weighted else None,
         labels=None if labels is None else np.array(labels["values"], labels["dtype"]),
         certificate=Certificate(**certificate) if certificate else None,
         state=state or None,

@@ -15,10 +15,10 @@ from gpusvm.backends.interface import LocalBackend
 from gpusvm.backends.matrix import SAMPLE_ROWS, HostMatrix, Matrix, dense
 from gpusvm.backends.precision import TRUSTED_ERROR, float32_is_plausible
 from gpusvm.model import Model, class_pairs
+from gpusvm.prediction.linear import LinearWeights, predicts_from_weights
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, Rows, Width, spread_sample, starts_of
 
 _CHEAP_MODEL = 1 << 14  # stored entries up to which float64 costs less than asking whether it is needed
-_MOST_LINEAR_OUTPUTS = 64
 _TILE_ENTRIES = 1 << 22
 
 
@@ -38,13 +38,11 @@ class DecisionFunction:
         outputs = len(model.intercepts)
         if outputs == 1:  # summed together, the two classes cancel early and leave float32 less to round
             self._starts, self._pairs = np.array([0, len(self._coef)]), None
-        if model.kernel.name == "linear" and outputs < min(_MOST_LINEAR_OUTPUTS, len(self._coef)):
-            vectors, self._coef, self._starts = (
-                model.linear_weights(),
-                np.eye(outputs),
-                np.array([0, outputs]),
-            )
-            self._pairs = None
+        self._weights: LinearWeights | None = None
+        if predicts_from_weights(model):
+            self._weights = LinearWeights(model.linear_weights())
+            vectors, self._pairs = self._weights.rows, None
+            self._coef, self._starts = np.ones((outputs, 1)), np.arange(outputs + 1)
         self._lock: AbstractContextManager[Any] = nullcontext()
         self._expansions: dict[Width, Expansion] = {}
         self._tile_rows = max(1, _TILE_ENTRIES // (self._coef.shape[1] * (len(self._starts) - 1)))
@@ -66,7 +64,8 @@ class DecisionFunction:
         for first in range(0, X.shape[0], step):
             with self._lock:
                 sums = self._tile_sums(X, first, min(first + step, X.shape[0]))
-            yield (pairwise_from_class_sums(sums, self._pairs) if self._pairs else sums[0].T) + self._model.intercepts
+            values = pairwise_from_class_sums(sums, self._pairs) if self._pairs else sums.reshape(-1, sums.shape[2]).T
+            yield values + self._model.intercepts
 
     def _tile_sums(self, X: Rows | Matrix, first: int, stop: int) -> Array:
         if not self._needs_engine:
@@ -74,6 +73,8 @@ class DecisionFunction:
             entries = dense(tile[:, self._model.support])
             runs = [slice(low, high) for low, high in itertools.pairwise(self._starts)]
             return np.stack([(entries[:, run] @ self._coef[run]).T for run in runs])
+        if self._weights is not None and (sums := self._weights.times(X, first, stop)) is not None:
+            return sums[:, None]
         data, rows = self._as_operand(X, first, stop)
         sums = self._expansion(self.width).sums(data, rows)
         if not np.isfinite(sums).all():

@@ -12,7 +12,12 @@ def used_columns(X: Rows) -> tuple[Array, Rows]:
     """The columns that hold anything and those columns alone, so that a huge index costs no memory."""
     if not sp.issparse(X):
         return np.arange(X.shape[1]), X
-    columns, indices = np.unique(X.indices, return_inverse=True)
+    if X.shape[1] <= 4 * X.nnz:  # marking is quicker than sorting
+        used = np.zeros(X.shape[1], bool)
+        used[X.indices] = True
+        columns, indices = np.flatnonzero(used), (used.cumsum(dtype=X.indices.dtype) - 1)[X.indices]
+    else:
+        columns, indices = np.unique(X.indices, return_inverse=True)
     return columns, sp.csr_matrix((X.data, indices, X.indptr), (X.shape[0], len(columns)))
 
 

@@ -32,10 +32,13 @@ class Certificates(NamedTuple):
     lowest: Array  # min{vⱼ : βⱼ > loⱼ}
 
 
-def certify(starts: Array, variables: Variables, groups: int) -> Certificates:
+def certify(starts: Array, variables: Variables, groups: int, errors: Array | None = None) -> Certificates:
+    """With bounds on the errors of v, the violation and the gap are the worst that those allow."""
     singles, pairs = np.zeros((3, len(starts) - 1)), np.zeros((3, len(starts) - 1, 2))
     certificates = Certificates(*singles, *pairs)
     _certify(starts, variables, groups, certificates)
+    if errors is not None:
+        _allow_for(errors, starts, variables, groups, certificates)
     return certificates
 
 
@@ -69,3 +72,19 @@ def _certify(starts: Array, x: Variables, groups: int, out: Certificates) -> Non
             objective -= beta * (item(x.t, k) + item(x.v, k)) / 2
             gap += excess * ((item(x.upper, k) if excess > 0 else item(x.lower, k)) - beta)
         out.objective[p], out.gap[p] = objective, gap
+
+
+@compiled
+def _allow_for(errors: Array, starts: Array, x: Variables, groups: int, out: Certificates) -> None:
+    for p in range(len(starts) - 1):
+        out.gap[p] = 0.0
+        for group in range(groups):
+            highest, lowest = -math.inf, math.inf
+            for k in range(starts[p], starts[p + 1]):
+                if item(x.group, k) == group:
+                    excess, error = item(x.v, k) - out.offsets[p, group], item(errors, k)
+                    above, below = item(x.upper, k) - item(x.beta, k), item(x.beta, k) - item(x.lower, k)
+                    highest = max(highest, excess + error) if above > 0 else highest
+                    lowest = min(lowest, excess - error) if below > 0 else lowest
+                    out.gap[p] += max(above * (excess + error), below * (error - excess), 0.0)
+            out.violation[p] = max(out.violation[p], highest - lowest)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+
+from gpusvm.runtime.threads import side_by_side
 
 PRECISIONS = ("auto", "float32", "float64")
 
@@ -12,7 +15,18 @@ class Options:
     tol: float = 1e-3
     shrinking: bool = True
     precision: str = "auto"
-    max_iter: int | None = None  # pair steps for each problem
+    max_iter: int | None = None  # steps of any kind, for each problem
+    memory: float = math.inf  # bytes for factors and tableaux
+    share: float = 0.85  # of tol, that the steps aim at; the rest is room for the gradient's error
+
+    @property
+    def aim(self) -> float:
+        return self.share * self.tol
+
+    @property
+    def memory_share(self) -> float:
+        """Of this thread's problem, among those that are under way."""
+        return min(self.memory, 2.0**50) / side_by_side()
 
     def steps_left(self, taken: int, most: int) -> int:
         return most if self.max_iter is None else min(most, self.max_iter - taken)

@@ -13,10 +13,10 @@ import numpy as np
 
 from gpusvm.backends.interface import Gram
 from gpusvm.backends.precision import TRUSTED_ERROR
-from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.arrays import Array, sizes_of
 from gpusvm.solver.certificate import certify
 from gpusvm.solver.problems import Outcome, Problems
-from gpusvm.solver.rounding import exact_gradient, measured_error
+from gpusvm.solver.rounding import UNPROBED, exact_gradient, measured_error
 
 _LARGEST_ERROR = 2  # times tol: held-out rows are scored from v, and keep their error
 _NEAR, _SAFE = 30, 5  # times the measured error: the slack to be mended below, and to end above
@@ -39,11 +39,13 @@ def polish(
     mended = np.flatnonzero(near)
     starts = np.append(mended.searchsorted(problems.starts[tried]), len(mended))
     x.v[mended] = exact_gradient(gram, problems, tried, mended, starts)
-    problems.exact_at = x.beta.copy()
+    members = problems.members(tried)[0]
+    problems.exact_at[members] = x.beta[members]
     optimise(tried)
-    problems.exact_at = None
     exposed = np.logical_or.reduceat(~near & (_slack(problems) < _SAFE * error), problems.starts[:-1])[tried]
-    accurate = measured_error(gram, problems, tried, among=mended) <= TRUSTED_ERROR * tol
+    left = measured_error(gram, problems, tried, among=mended)
+    problems.errors[mended] = UNPROBED * left.repeat(sizes_of(starts))
+    accurate = left <= TRUSTED_ERROR * tol
     return np.setdiff1d(which, tried[accurate & ~exposed & (problems.outcomes[tried] == Outcome.CONVERGED)])
 
 

@@ -8,6 +8,7 @@ In LIBSVM's terms β = yα, t = −yp and v = −yG.
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
@@ -27,6 +28,7 @@ class Outcome(IntEnum):
     MAX_ITER = 3
     MAX_TIME = 4
     CALLBACK = 5
+    CRAWLING = 6  # of rounds alone: another method should have its turn
 
 
 class Variables(NamedTuple):
@@ -49,7 +51,7 @@ class Variables(NamedTuple):
 class Problems:
     """Independent problems on one data set, end to end: problem p owns variables starts[p] to starts[p + 1].
 
-    β must be feasible. The solver improves it in place, and fills in `steps` and `outcomes`.
+    β must be feasible. The solver improves it in place, and fills in the other fields.
     """
 
     starts: Array
@@ -58,11 +60,15 @@ class Problems:
     shared_rows: bool = False  # whether two variables of a problem can stand on the same row
     steps: Array = field(init=False)
     outcomes: Array = field(init=False)
-    exact_at: Array | None = field(init=False, default=None)  # a β at which v held no rounding error that matters
+    errors: Array = field(init=False)  # a bound on the error of each vᵢ
+    exact_at: Array = field(init=False)  # the β at which v was last computed afresh or checked
+    noise: Array = field(init=False)  # the least violation that each problem's v could then resolve
 
     def __post_init__(self) -> None:
         self.steps = np.zeros(len(self), np.int64)
         self.outcomes = np.zeros(len(self), np.int64)
+        self.errors, self.exact_at = np.zeros((2, len(self.variables.v)))
+        self.noise = np.zeros(len(self))
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -75,14 +81,23 @@ class Problems:
         """A view: writes go through."""
         return self.variables.at(self._span(problem))
 
+    def only(self, problem: int) -> Problems:
+        """A view of one problem: writes go through."""
+        own, span, entry = copy(self), self._span(problem), slice(problem, problem + 1)
+        own.starts, own.variables = np.array([0, span.stop - span.start]), self.one(problem)
+        own.steps, own.outcomes, own.noise = self.steps[entry], self.outcomes[entry], self.noise[entry]
+        own.errors, own.exact_at = self.errors[span], self.exact_at[span]
+        return own
+
     def _span(self, problem: int) -> slice:
         return slice(self.starts[problem], self.starts[problem + 1])
 
-    def since_exact(self, problem: int | None = None) -> Variables:
-        """The variables of one problem or of all, with only that part of β which has added rounding error to v."""
-        part = slice(None) if problem is None else self._span(problem)
-        x = self.variables.at(part)
-        return x if self.exact_at is None else x._replace(beta=x.beta - self.exact_at[part])
+    def since_exact(self) -> Variables:
+        """The variables with only that part of β which has added rounding error to v."""
+        return self.variables._replace(beta=self.variables.beta - self.exact_at)
+
+    def set_errors(self, which: Array, errors: Array) -> None:
+        self.errors[self.members(which)[0] if len(which) < len(self) else ...] = errors.repeat(self.sizes[which])
 
     def members(self, which: Array) -> tuple[Array, Array]:
         """The variables of these problems, and where each problem starts among them."""

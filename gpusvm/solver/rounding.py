@@ -1,4 +1,7 @@
-"""How much of the gradient is rounding error: an estimate that costs nothing, and a measurement."""
+"""How much of the gradient is rounding error: estimates that cost nothing, a measurement, and a fresh gradient.
+
+mᵢ is the size of the kernel entries of row i, so that |Kᵢⱼ| ≤ √(mᵢmⱼ).
+"""
 
 from __future__ import annotations
 
@@ -7,24 +10,67 @@ import math
 import numpy as np
 
 from gpusvm.backends.interface import Gram
+from gpusvm.backends.precision import entry_roundings
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, Width, sizes_of, starts_of
 from gpusvm.runtime.jit import compiled
+from gpusvm.runtime.lookup import distinct
 from gpusvm.runtime.simd import item
-from gpusvm.solver.problems import Problems, Variables
+from gpusvm.solver.factor import Factor
+from gpusvm.solver.problems import Problems, Variables, nonzero_by_row
 
 PROBED = 64  # variables of a problem whose gradient is recomputed
+UNPROBED = 2  # times the worst of those: 64 normal errors reach 2.4σ, and a million 4.8σ
 _STRATA = (PROBED - 4) // 2
+_EPSILON = 2.0**-53
 
 
 def estimated_error(starts: Array, variables: Variables, magnitudes: Array, width: Width) -> Array:
-    """For each problem, a violation below which steps would chase noise: a multiple of ε·‖β∘K‖₂.
+    """For each problem, a violation below which steps would chase noise: a multiple of ε·‖β∘m‖₂.
 
-    Float32's multiple is low, as the measurement has the last word there. Float64's is high, as nothing
-    finer stands behind it.
+    Float32's multiple is low, as the measurement has the last word there.
     """
     errors = np.empty(len(starts) - 1)
-    _estimate(starts, variables, magnitudes, 4 * 2.0**-24 if width == FLOAT32 else 32 * 2.0**-53, errors)
+    _estimate(starts, variables, magnitudes, 4 * 2.0**-24 if width == FLOAT32 else 32 * _EPSILON, errors)
     return errors
+
+
+def error_bound(gram: Gram, problems: Problems) -> Array:
+    """For each problem, a bound on the error of a v that was kept in float64, wherever in the box β has been.
+
+    The final β says nothing of that error: it may have been far larger on the way, and a sum whose terms of one
+    sign come first is far larger in the middle than at its end.
+    """
+    x, firsts = problems.variables, problems.starts[:-1]
+    roots = np.sqrt(gram.data.magnitudes(gram.kernel))[x.rows]
+    roundings = entry_roundings(gram.kernel, gram.data) + np.sqrt(problems.sizes + problems.steps)
+    with np.errstate(over="ignore"):
+        sums = np.maximum.reduceat(roots, firsts) * np.add.reduceat((x.upper - x.lower) * roots, firsts)
+        return _EPSILON * roundings * (sums + np.maximum.reduceat(np.abs(x.t), firsts))
+
+
+def refresh(gram: Gram, problem: Problems, memory: float) -> None:
+    """Compute v anew in float64 for a single problem, and note what error is left in it."""
+    x = problem.variables
+    places, inverse = distinct(x.rows)
+    rows, beta = x.rows[places], np.bincount(inverse, x.beta)
+    roots = np.sqrt(gram.data.magnitudes(gram.kernel))[rows]
+    terms, roundings = beta * roots, entry_roundings(gram.kernel, gram.data)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if gram.kernel.name == "linear":  # w is exact, so nothing is lost to the cancellation in it
+            factor = Factor.of_data(gram.data, rows, memory)
+            w = factor.exact_transposed_dot(beta)
+            sums, size = factor.dot(w), roundings * math.sqrt(np.square(w).sum())
+        else:  # the terms are summed with alternating signs, and their errors add as a random walk does
+            sources, coef = nonzero_by_row(rows, beta[:, None], False)
+            sums = gram.product(rows, sources, coef, FLOAT64)[0] if len(sources) else np.zeros(len(rows))
+            walk = math.sqrt(len(sources))
+            size = (roundings + walk) * math.sqrt(np.square(terms).sum()) + walk * abs(terms.sum())
+        x.v[:], x.basis[:], problem.exact_at[:] = x.t - sums[inverse], x.beta, x.beta
+        problem.errors[:] = _EPSILON * (size * roots[inverse] + 4 * np.abs(x.t))
+        # Nor can v be steered more finely than the last digit of a free variable moves it.
+        free = (x.lower < x.beta) & (x.beta < x.upper)
+        grain = _EPSILON * np.abs(terms[inverse][free]).max(initial=0) * roots[beta != 0].max(initial=0)
+        problem.noise[:] = 2 * problem.errors[x.beta != 0].max(initial=0) + 4 * grain
 
 
 def measured_error(gram: Gram, problems: Problems, which: Array, among: Array | None = None) -> Array:

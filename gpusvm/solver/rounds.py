@@ -7,16 +7,18 @@ steps on the host, and has the backend update the gradient with the rows that ch
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from gpusvm.backends.interface import GradientLost, Gram, Violators
 from gpusvm.runtime.arrays import Array, Width
+from gpusvm.solver import work
 from gpusvm.solver.certificate import certify_one
 from gpusvm.solver.monitor import Monitor
 from gpusvm.solver.options import Options
 from gpusvm.solver.pair_steps import overshoot_after, round_goal, step_blocks
-from gpusvm.solver.problems import Outcome, Problems, nonzero_by_row
+from gpusvm.solver.problems import Outcome, Problems, Variables, nonzero_by_row
 from gpusvm.solver.rounding import estimated_error
 from gpusvm.solver.shrinking import ActiveSet, product_by_row
 from gpusvm.solver.stall import StallGuard
@@ -27,16 +29,19 @@ _FIRST_UNSHRINK = 10  # times the tolerance
 
 
 class RoundLoop:
+    """For a single problem. `makes_way` is told of each round's work, on steps and on the rest."""
+
     def __init__(
-        self, gram: Gram, problems: Problems, problem: int, width: Width, options: Options, monitor: Monitor
-    ) -> None:
-        self._gram, self._problems, self._problem = gram, problems, problem
+        self, gram: Gram, problem: Problems, width: Width, options: Options, monitor: Monitor,
+        makes_way: Callable[[float, float, Callable[[], Variables]], bool],
+    ) -> None:  # fmt: skip
+        self._gram, self._problems, self._makes_way = gram, problem, makes_way
         self._width, self._options, self._monitor = width, options, monitor
-        self._x = problems.one(problem)
+        self._x = problem.variables
         self._magnitudes = gram.data.magnitudes(gram.kernel)
         self._guard = StallGuard(len(self._x.v))
         self._stop: Outcome | None = None
-        self._tolerance, self._overshoot = options.tol, 1.0
+        self._tolerance, self._overshoot = options.aim, 1.0
         self._kept = np.zeros(0, np.int64)  # the variables that the last block began with
         self._unshrunk = not gram.tuning(width).unshrinks_early
 
@@ -47,7 +52,7 @@ class RoundLoop:
             try:
                 return self._solve()
             except GradientLost:
-                self._x.v[:], self._x.basis[:] = self._x.t, 0
+                self._x.v[:], self._x.basis[:], self._problems.exact_at[:] = self._x.t, 0, 0
             finally:
                 self._gradient.close()
 
@@ -61,7 +66,7 @@ class RoundLoop:
             violation = whole.violation[0]
             self._raise_tolerance_to_rounding()
             if violation <= self._tolerance or not math.isfinite(whole.objective[0]):
-                certain = self._tolerance == self._options.tol and math.isfinite(whole.objective[0])
+                certain = self._tolerance <= self._options.tol and math.isfinite(whole.objective[0])
                 return Outcome.CONVERGED if certain else Outcome.ROUNDING
             if self._stop is not None:
                 return self._stop
@@ -84,9 +89,10 @@ class RoundLoop:
         return self._options.shrinking and self._gradient.shrinking_pays_from <= 1
 
     def _raise_tolerance_to_rounding(self) -> None:
-        x = self._problems.since_exact(self._problem)
+        x = self._problems.since_exact()
         noise = estimated_error(np.array([0, len(x.v)]), x, self._magnitudes, self._width)[0]
-        self._tolerance = max(self._options.tol, noise) if math.isfinite(noise) else math.inf
+        noise += self._problems.noise[0]
+        self._tolerance = max(self._options.aim, noise) if math.isfinite(noise) else math.inf
 
     def _run_rounds(self, active: ActiveSet) -> None:
         """Until the active variables are optimal, or near enough for the one early look at the others."""
@@ -121,24 +127,31 @@ class RoundLoop:
         members = working.members
         moved = active.gather(members, v)
         block = self._gradient.block(members, min(working.capacity, len(active.indices)))
-        goal = round_goal(self._tolerance, len(members), options, int(problems.steps[self._problem]), self._overshoot)
+        goal = round_goal(self._tolerance, len(members), options, int(problems.steps[0]), self._overshoot)
         steps = step_blocks(block, np.array([0, len(members)]), moved, problems.groups, goal)
-        problems.steps[self._problem] += steps[0]
-        taken = int(problems.steps[self._problem])
+        problems.steps[0] += steps[0]
+        taken = int(problems.steps[0])
         changed = active.commit(members, moved)
         working.keep(moved)
-        self._overshoot = overshoot_after(int(steps[0]), int(np.count_nonzero(moved.beta != moved.basis)))
+        n_moved = int(np.count_nonzero(moved.beta != moved.basis))
+        self._overshoot = overshoot_after(int(steps[0]), n_moved)
         self._monitor.report(violation, options.tol, self._x.beta, taken)
 
         # The objective fell by between half of Δβ·v and all of it.
-        work, gain = max(steps[0], len(members)), float((moved.beta - moved.basis).dot(v)) / 2
+        effort, gain = max(steps[0], len(members)), float((moved.beta - moved.basis).dot(v)) / 2
         if options.steps_left(taken, 1) <= 0:
             self._stop = Outcome.MAX_ITER
         elif not changed:
             self._stop = Outcome.ROUNDING
         elif self._guard.is_stalled(
-            work, violation, gain, lambda: certify_one(active.read_active(), problems.groups).gap[0]
+            effort, violation, gain, lambda: certify_one(active.read_active(), problems.groups).gap[0]
         ):
             self._stop = Outcome.STALLED
-        else:
+        elif self._monitor.stop is not None:
             self._stop = self._monitor.stop
+        elif self._makes_way(
+            work.pair_steps(int(steps[0]), len(members), self._width.itemsize),
+            work.gradient_update(self._gram, n_moved, len(active.indices)) + work.block(self._gram, len(members)),
+            active.read_active,
+        ):
+            self._stop = Outcome.CRAWLING

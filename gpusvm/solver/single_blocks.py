@@ -33,12 +33,12 @@ def step_single_blocks(
         x = problems.variables.at(members)
         most = options.steps_left(int(problems.steps[run].max()), _STEPS_PER_VARIABLE * int(sizes[first:stop].max()))
         problems.steps[run] += step_blocks(
-            blocks, starts, x, problems.groups, Goal(options.tol, _PASS_REDUCTION, most, _PASSES)
+            blocks, starts, x, problems.groups, Goal(options.aim, _PASS_REDUCTION, most, _PASSES)
         )
         whole = problems.variables
         whole.beta[members], whole.basis[members], whole.v[members] = x.beta, x.beta, x.v
         violations[first:stop] = reached = certify(starts, x, problems.groups).violation
-        done = int(np.count_nonzero(reached <= options.tol))
+        done = int(np.count_nonzero(reached <= options.aim))
         monitor.report(
             reached[-1],
             options.tol,

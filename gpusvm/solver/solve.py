@@ -3,116 +3,173 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import partial
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from gpusvm.backends.interface import Gram
 from gpusvm.backends.precision import TRUSTED_ERROR, float32_is_plausible
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, Width
-from gpusvm.runtime.lookup import distinct
+from gpusvm.runtime.blas import serial_blas
 from gpusvm.runtime.threads import current_team
 from gpusvm.solver.certificate import Certificates, certify, certify_one
 from gpusvm.solver.monitor import Monitor
 from gpusvm.solver.options import Options
 from gpusvm.solver.polish import polish
 from gpusvm.solver.problems import Outcome, Problems
-from gpusvm.solver.rounding import PROBED, estimated_error, exact_gradient, measured_error
+from gpusvm.solver.rounding import PROBED, UNPROBED, error_bound, estimated_error, measured_error, refresh
 from gpusvm.solver.rounds import RoundLoop
 from gpusvm.solver.single_blocks import step_single_blocks
+from gpusvm.solver.switch import Switch
 
 _CHEAPER_IN_FLOAT64 = 4 * PROBED  # up to this size, measuring the error costs more than avoiding it
-_FLOAT64_HEADROOM = 1e3  # with an estimate this far below tol, float64 needs no measurement
+_NEGLIGIBLE = 0.01  # times tol: an error that is bounded by this is not worth computing v again
+_MOST_REFINEMENTS = 4  # each leaves a small fraction of the last one's error, or none will
 
 
 class Delegating(ABC):
     """A `Gram` that may have whole problems solved elsewhere, by this same function."""
 
     @abstractmethod
-    def delegate(self, problems: Problems, options: Options, monitor: Monitor) -> Certificates | None: ...
+    def delegate(self, problems: Problems, options: Options, monitor: Monitor) -> bool: ...
 
 
 def solve(gram: Gram, problems: Problems, options: Options, monitor: Monitor) -> Certificates:
-    """Optimise β in place. The certificates rest on a gradient that was checked against float64."""
-    if isinstance(gram, Delegating) and (found := gram.delegate(problems, options, monitor)) is not None:
-        return found
-
-    def go_on(width: Width, which: Array) -> None:
-        monitor.reopen(len(which))
-        _optimise(gram, problems, which, width, options, monitor)
-
-    everything = np.arange(len(problems))
-    width = _first_width(gram, problems, options)
-    _optimise(gram, problems, everything, width, options, monitor)
-    doubtful, errors = _doubtful(gram, problems, width, options.tol)
-    if len(doubtful) and width == FLOAT32 and options.precision == "auto":
-        doubtful = polish(gram, problems, doubtful, errors, options.tol, partial(go_on, FLOAT32))
-    if len(doubtful):
-        members, starts = problems.members(doubtful)
-        problems.variables.v[members] = _exact_gradient_by_row(gram, problems, doubtful, members, starts)
-        unfinished = doubtful[problems.outcomes[doubtful] <= Outcome.STALLED]
-        if options.precision != "float32":
-            go_on(FLOAT64, unfinished)
-    certificates = certify(problems.starts, problems.variables, problems.groups)
-    if options.precision == "float32" and len(doubtful):
-        problems.outcomes[unfinished] = np.where(
-            certificates.violation[unfinished] <= 2 * options.tol, Outcome.CONVERGED, Outcome.ROUNDING
-        )
-    return certificates
+    """Optimise β in place. The certificates allow for the error that is left in the gradient."""
+    if not (isinstance(gram, Delegating) and gram.delegate(problems, options, monitor)):
+        _Solve(gram, problems, options, monitor).run()
+    return conclude(problems, options)
 
 
-def _first_width(gram: Gram, problems: Problems, options: Options) -> Width:
-    if options.precision != "auto":
-        return np.dtype(options.precision)
-    large = problems.sizes.max() > _CHEAPER_IN_FLOAT64
-    return FLOAT32 if large and float32_is_plausible(gram.kernel, gram.data) else FLOAT64
+def conclude(problems: Problems, options: Options) -> Certificates:
+    """Whether a problem that ran to its end has converged is for its certificate to say."""
+    found = certify(problems.starts, problems.variables, problems.groups, problems.errors)
+    ended = problems.outcomes <= Outcome.ROUNDING
+    problems.outcomes[ended] = np.where(found.violation <= 2 * options.tol, Outcome.CONVERGED, Outcome.ROUNDING)[ended]
+    return found
 
 
-def _optimise(gram: Gram, problems: Problems, which: Array, width: Width, options: Options, monitor: Monitor) -> None:
-    tuning = gram.tuning(width)
-    finished = problems.sizes[which] <= (tuning.single_block if len(which) > 2 else tuning.lone_block)
-    if finished.any():
-        small = which[finished]
-        violations = step_single_blocks(gram, problems, small, width, options, monitor)
-        noise = estimated_error(problems.starts, problems.since_exact(), gram.data.magnitudes(gram.kernel), width)
-        problems.outcomes[small] = np.where(noise[small] <= options.tol, Outcome.CONVERGED, Outcome.ROUNDING)
-        finished[finished] = violations <= options.tol
+class _Solve:
+    def __init__(self, gram: Gram, problems: Problems, options: Options, monitor: Monitor) -> None:
+        self._gram, self._problems, self._options, self._monitor = gram, problems, options, monitor
+        self._switches: dict[int, Switch] = {}
+        self._in_float64 = np.zeros(len(problems), bool)
 
-    def run_rounds(problem: int) -> None:
-        problems.outcomes[problem] = RoundLoop(gram, problems, problem, width, options, monitor).run()
-        mine = problems.one(problem)
-        violation = certify_one(mine, problems.groups).violation[0]
-        monitor.report(violation, options.tol, mine.beta, problems.steps[problem], 1)
+    def run(self) -> None:
+        everything, width = np.arange(len(self._problems)), self._first_width()
+        self._optimise(everything, width, self._options)
+        if width == FLOAT32:
+            self._check_float32(np.flatnonzero(~self._in_float64))
+        self._check_float64(np.flatnonzero(self._in_float64))
 
-    current_team().for_each(run_rounds, _interleaved(which[~finished]), None if tuning.side_by_side else 1)
+    def _first_width(self) -> Width:
+        if self._options.precision != "auto":
+            return np.dtype(self._options.precision)
+        large = self._problems.sizes.max() > _CHEAPER_IN_FLOAT64
+        return FLOAT32 if large and float32_is_plausible(self._gram.kernel, self._gram.data) else FLOAT64
 
+    def _check_float32(self, which: Array) -> None:
+        """Measure the error. Step on where the violation leaves no room for it, and mend or drop what is too large."""
+        gram, problems, options = self._gram, self._problems, self._options
+        if not len(which):
+            return
+        errors, trusted = self._measure(which)
+        found = certify(problems.starts, problems.variables, problems.groups, problems.errors)
+        over = trusted & (problems.outcomes[which] == Outcome.CONVERGED) & (found.violation[which] > options.tol)
+        if over.any():
+            members = problems.members(which[over])[0]
+            problems.exact_at[members] = problems.variables.beta[members]
+            share = 1 - 2.2 * UNPROBED * errors[over].max() / options.tol
+            self._go_on(which[over], FLOAT32, replace(options, share=share))
+            errors[over], trusted[over] = self._measure(which[over])
+        trusted |= self._in_float64[which]
+        doubtful = which[~trusted]
+        if len(doubtful) and options.precision == "auto":
+            doubtful = polish(
+                gram,
+                problems,
+                doubtful,
+                errors[~trusted],
+                options.tol,
+                lambda some: self._go_on(some, FLOAT32, options),
+            )
+        self._refine(doubtful)
 
-def _interleaved(which: Array) -> list[int]:
-    """Neighbours are pairs that share a class and would wait for its cache, so keep them apart in time."""
-    return which[np.argsort(np.arange(len(which)) * 0.381966 % 1, kind="stable")].tolist()
+    def _measure(self, which: Array) -> tuple[Array, Array]:
+        """The errors of v, and whether it can be trusted to the tolerance or to the violation that it stopped at."""
+        problems = self._problems
+        errors = measured_error(self._gram, problems, which)
+        problems.set_errors(which, UNPROBED * errors)
+        return errors, (errors <= TRUSTED_ERROR * self._reached(which)) & (problems.outcomes[which] != Outcome.ROUNDING)
 
+    def _reached(self, which: Array) -> Array:
+        problems, reached = self._problems, np.full(len(which), self._options.tol)
+        if problems.outcomes[which].any():
+            reached = np.fmax(reached, certify(problems.starts, problems.variables, problems.groups).violation[which])
+        return reached
 
-def _doubtful(gram: Gram, problems: Problems, width: Width, tol: float) -> tuple[Array, Array]:
-    """The problems whose v cannot be trusted to the tolerance, or to the violation they stopped at, and its errors."""
-    suspects = np.arange(len(problems))
-    if width == FLOAT64:
-        noise = estimated_error(problems.starts, problems.variables, gram.data.magnitudes(gram.kernel), width)
-        suspects = suspects[noise * _FLOAT64_HEADROOM > tol]
-        if not len(suspects):
-            return suspects, np.zeros(0)
-    outcomes, reached = problems.outcomes[suspects], np.full(len(suspects), tol)
-    if outcomes.any():
-        violations = certify(problems.starts, problems.variables, problems.groups).violation[suspects]
-        reached = np.fmax(tol, violations)
-    errors = measured_error(gram, problems, suspects)
-    doubtful = (errors > TRUSTED_ERROR * reached) | (outcomes == Outcome.ROUNDING)
-    return suspects[doubtful], errors[doubtful]
+    def _check_float64(self, which: Array) -> None:
+        """Unless its error is negligible for certain, a gradient stands only if it is fresh."""
+        problems, x = self._problems, self._problems.variables
+        if not len(which):
+            return
+        bounds = error_bound(self._gram, problems)[which]
+        certain = bounds <= _NEGLIGIBLE * self._options.tol
+        problems.set_errors(which[certain], bounds[certain])
+        which = which[~certain]
+        for left in range(_MOST_REFINEMENTS, -1, -1):
+            stale = np.logical_or.reduceat(x.beta != problems.exact_at, problems.starts[:-1])
+            which = which[stale[which] | (problems.noise[which] == 0)]
+            if not len(which):
+                return
+            self._refine(which, go_on=left > 0)
 
+    def _refine(self, which: Array, go_on: bool = True) -> None:
+        """Start again from a fresh gradient, to which the steps that are left add next to no error."""
+        problems, options = self._problems, self._options
+        self._for_each(lambda p: refresh(self._gram, problems.only(p), options.memory_share), which, FLOAT64)
+        unfinished = which[problems.outcomes[which] <= Outcome.ROUNDING]
+        if go_on and options.precision != "float32" and len(unfinished):
+            self._go_on(unfinished, FLOAT64, options)
 
-def _exact_gradient_by_row(gram: Gram, problems: Problems, which: Array, members: Array, starts: Array) -> Array:
-    x = problems.variables
-    if not problems.shared_rows or len(which) > 1:
-        return exact_gradient(gram, problems, which, members, starts)
-    firsts, inverse = distinct(x.rows[members])
-    sums = x.t[members[firsts]] - exact_gradient(gram, problems, which, members[firsts], np.array([0, len(firsts)]))
-    return x.t[members] - sums[inverse]
+    def _go_on(self, which: Array, width: Width, options: Options) -> None:
+        self._monitor.reopen(len(which))
+        self._optimise(which, width, options)
+
+    def _optimise(self, which: Array, width: Width, options: Options) -> None:
+        gram, problems, tuning = self._gram, self._problems, self._gram.tuning(width)
+        self._in_float64[which] |= width == FLOAT64
+        finished = problems.sizes[which] <= (tuning.single_block if len(which) > 2 else tuning.lone_block)
+        finished &= problems.noise[which] <= options.aim
+        if finished.any():
+            small = which[finished]
+            violations = step_single_blocks(gram, problems, small, width, options, self._monitor)
+            noise = estimated_error(problems.starts, problems.since_exact(), gram.data.magnitudes(gram.kernel), width)
+            problems.outcomes[small] = np.where(noise[small] <= options.tol, Outcome.CONVERGED, Outcome.ROUNDING)
+            finished[finished] = violations <= options.aim
+        self._for_each(lambda p: self._run_rounds(p, width, options), which[~finished], width)
+
+    def _run_rounds(self, p: int, width: Width, options: Options) -> None:
+        """Rounds of pair steps, and between them whatever other method the switch calls for."""
+        problem = self._problems.only(p)
+        if p not in self._switches:
+            self._switches[p] = Switch(self._gram, problem, self._options, self._monitor)
+        switch, outcome = self._switches[p], None
+        while True:
+            if method := switch.method_after(outcome, width):
+                with serial_blas():
+                    method()
+                width, self._in_float64[p] = FLOAT64, True
+            elif outcome is not None:
+                break
+            outcome = RoundLoop(self._gram, problem, width, options, self._monitor, switch.is_due).run()
+        problem.outcomes[0] = outcome
+        violation = certify_one(problem.variables, problem.groups).violation[0]
+        self._monitor.report(violation, options.tol, problem.variables.beta, problem.steps[0], 1)
+
+    def _for_each(self, work: Callable[[int], None], which: Array, width: Width) -> None:
+        """Neighbours are pairs that share a class and would wait for its cache, so keep them apart in time."""
+        order = which[np.argsort(np.arange(len(which)) * 0.381966 % 1, kind="stable")].tolist()
+        if order:
+            current_team().for_each(work, order, None if self._gram.tuning(width).side_by_side else 1)

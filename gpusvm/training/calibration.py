@@ -12,10 +12,10 @@ from gpusvm.model import Model
 from gpusvm.runtime.arrays import Array
 from gpusvm.runtime.jit import compiled, subroutine
 from gpusvm.solver.monitor import Monitor
-from gpusvm.training.dual import Dual
 from gpusvm.training.folds import random_folds, solve_fold, without
 from gpusvm.training.layout import batches
 from gpusvm.training.settings import Settings
+from gpusvm.training.solution import Dual
 
 _FOLDS, _MARKS = 5, 10
 _CERTAIN = 40.0  # a sigmoid's offset for a pair in which one class has no weight

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 import os
 import time
 from collections.abc import Callable
@@ -16,9 +17,9 @@ from gpusvm.runtime.arrays import Array
 from gpusvm.solver.monitor import Progress
 from gpusvm.storage.archive import read_archive, refusing_damage, write_archive
 from gpusvm.storage.atomic import PathLike, remove_partials, require_output
-from gpusvm.training.dual import Start
 from gpusvm.training.layout import table_shape
 from gpusvm.training.settings import Examples, Settings
+from gpusvm.training.solution import Start
 
 VERSION = 1
 _FIRST_INTERVAL, _LONGEST_INTERVAL = 0.5, 30.0  # seconds
@@ -92,5 +93,5 @@ class Checkpoint:
 def _same(stored: object, value: object) -> bool:
     """gamma='scale' may differ in its last digits between machines."""
     if isinstance(stored, float) and isinstance(value, float):
-        return abs(stored - value) <= 1e-12 * abs(value)
+        return stored == value or (math.isfinite(value) and abs(stored - value) <= 1e-12 * abs(value))
     return stored == value

@@ -5,34 +5,38 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import scipy.sparse as sp
 
 from gpusvm.backends.interface import Gram
 from gpusvm.backends.matrix import Matrix, dense
 from gpusvm.kernel_function import KernelFunction
 from gpusvm.model import class_pairs
-from gpusvm.runtime.arrays import FLOAT64, Array, spread_sample
+from gpusvm.runtime.arrays import Array, spread_sample
+from gpusvm.runtime.sparse import used_columns
 from gpusvm.solver.problems import Outcome
-from gpusvm.training.dual import LEAST_MARGIN, Dual
 from gpusvm.training.layout import class_weights
 from gpusvm.training.settings import Examples, Settings
+from gpusvm.training.solution import LEAST_MARGIN, Dual
 
 _LARGEST_ENTRY = 1e150  # the pair steps square sums of such entries
 _UNSCALED, _LARGE_C = 30.0, 100.0
 _SAMPLED_ENTRIES = 1 << 22
-_SPECTRUM_ROWS = 256
 
 
-def scaling_advice(data: Matrix, examples: Examples) -> str | None:
-    """Names the feature that reaches furthest from zero, if it is far enough to be the trouble."""
+def scaling_advice(data: Matrix, examples: Examples, by_range: bool = False) -> str | None:
+    """Names the feature that reaches furthest from zero, or has the widest range, if that can be the trouble."""
+    data = data.uncentred or data
     rows = spread_sample(data.shape[0], max(1, int(_SAMPLED_ENTRIES / (data.mean_row_length + 1))))
-    sample = data.take(np.append(rows, np.nan_to_num(data.square_norms, nan=np.inf).argmax()))
-    sizes = np.abs(sample.data if sp.issparse(sample) else sample)
-    if sizes.max(initial=0) < _UNSCALED:
+    columns, sample = used_columns(data.take(np.append(rows, np.nan_to_num(data.square_norms, nan=np.inf).argmax())))
+    if not len(columns):
         return None
-    column = int(sample.indices[sizes.argmax()] if sp.issparse(sample) else sizes.max(axis=0).argmax())
-    values = dense(sample[:, column : column + 1])
-    return f"feature {examples.feature_name(column)} spans {values.min():,.6g} to {values.max():,.6g}: scale the data"
+    low, high = (dense(ends).reshape(-1).astype(np.float64) for ends in (sample.min(axis=0), sample.max(axis=0)))
+    sizes = high / 2 - low / 2 if by_range else np.maximum(high, -low)
+    widest, usual = sizes.argmax(), np.quantile(sizes[sizes > 0], 0.5, method="lower") if sizes.any() else 0
+    if sizes[widest] < _UNSCALED:
+        return None
+    name, dwarfs = examples.feature_name(int(columns[widest])), sizes[widest] >= _UNSCALED * usual
+    comparison = ", and dwarfs the others" if dwarfs and by_range else ""
+    return f"feature {name} spans {low[widest]:,.6g} to {high[widest]:,.6g}{comparison}: scale the data"
 
 
 def _overflow(data: Matrix, kernel: KernelFunction, examples: Examples) -> ValueError:
@@ -79,20 +83,11 @@ def require_usable(gram: Gram, dual: Dual, settings: Settings) -> None:
             )
 
 
-def is_indefinite(gram: Gram, support: Array) -> bool:
-    """Known for the built-in kernel functions. A user's matrix is tested on a sample of its support vectors."""
-    if gram.kernel.name != "precomputed" or len(support) < 2:
-        return gram.kernel.may_be_indefinite
-    rows = support[spread_sample(len(support), _SPECTRUM_ROWS)]
-    block = gram.blocks(rows, np.array([0, len(rows)]), FLOAT64).values.reshape(len(rows), -1)[:, : len(rows)]
-    spectrum = np.linalg.eigvalsh(block)
-    return bool(spectrum[0] < -1e-5 * abs(spectrum[-1]))
-
-
 def _likely_cause(data: Matrix, examples: Examples, settings: Settings) -> str:
     if settings.precision == "float32":
         return "precision='float32' is too coarse here: use 'auto'"
-    if settings.kernel != "precomputed" and (advice := scaling_advice(data, examples)):
+    offsets_are_free = settings.kernel in ("linear", "rbf")
+    if settings.kernel != "precomputed" and (advice := scaling_advice(data, examples, offsets_are_free)):
         return advice
     if settings.form not in ("nu_svc", "one_class") and examples.weights.max() * settings.C >= _LARGE_C:
         return f"C={settings.C:g} is very large for this data: lower it, or raise tol"

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,80 +15,18 @@ from gpusvm.runtime.arrays import Array
 from gpusvm.solver.certificate import Certificates
 from gpusvm.solver.monitor import Monitor
 from gpusvm.solver.problems import Outcome, Problems
-from gpusvm.solver.solve import solve
+from gpusvm.solver.solve import conclude, solve
 from gpusvm.solver.warm_start import start_from
+from gpusvm.training.centring import along_origin, balance
+from gpusvm.training.early_stop import make_the_best_of
 from gpusvm.training.formulations import FORMULATIONS
+from gpusvm.training.hard_margin import solve_hard_margin
 from gpusvm.training.layout import Batch, batches, class_weights, count_problems, table_shape
 from gpusvm.training.settings import Examples, Settings
+from gpusvm.training.solution import LEAST_MARGIN, Dual, Start
 from gpusvm.training.twins import Twins
 
-LEAST_MARGIN = 1e-9
 Watch = Callable[[Callable[[], Array]], None]
-
-
-class Start(NamedTuple):
-    """A guess at the table of β, and the table of Kβ that goes with it if that is known."""
-
-    beta: Array
-    products: Array | None = None
-
-    def scaled(self, factor: float) -> Start:
-        return Start(self.beta * factor, None if self.products is None else self.products * factor)
-
-
-@dataclass
-class Dual:
-    """β and Kβ as tables, as the solver left them, and each problem's figures."""
-
-    form: str
-    examples: Examples
-    beta: Array
-    products: Array
-    offsets: Array
-    outcomes: Array
-    certificate: Certificate
-
-    @property
-    def start(self) -> Start:
-        return Start(self.beta, self.products)
-
-    @property
-    def divisors(self) -> Array:
-        """ν-SVC's solution is divided by its margin r, which puts the margin at 1 as in C-SVC."""
-        margin = self.certificate.margin
-        return np.where(margin > LEAST_MARGIN, margin, 1.0) if self.form == "nu_svc" else np.ones(len(margin))
-
-    @property
-    def intercepts(self) -> Array:
-        return self.offsets / self.divisors
-
-    def problems_of(self, rows: Array) -> Array:
-        """[line, row]: the problem that each cell of a classifier's table belongs to."""
-        return pair_of_line(self.examples.y[rows], np.arange(len(self.beta))[:, None], len(self.beta) + 1)
-
-    def expansion(self) -> tuple[Array, Array, Array]:
-        """The support vectors' rows, their number in each class, and their coefficients."""
-        if self.examples.labels is None:
-            summed = self.beta.sum(axis=0)
-            rows = np.flatnonzero(summed)
-            return rows, np.array([len(rows)]), summed[None, rows]
-        rows = np.flatnonzero(self.beta.any(axis=0))
-        rows = rows[self.examples.y[rows].argsort(kind="stable")]
-        coef = self.beta[:, rows]
-        if self.form == "nu_svc":
-            coef /= self.divisors[self.problems_of(rows)]
-        return (
-            rows,
-            np.bincount(self.examples.y[rows], minlength=len(self.beta) + 1),
-            np.ascontiguousarray(coef),
-        )
-
-    def own_decisions(self, rows: Array) -> Array:
-        """[line, row]: these member rows' decision values in their own problems. No kernel entry is computed."""
-        if self.examples.labels is None:
-            return self.products[:1, rows] + self.offsets
-        problems = self.problems_of(rows)
-        return (self.products[:, rows] + self.offsets[problems]) / self.divisors[problems]
 
 
 def solve_dual(
@@ -103,6 +42,12 @@ def solve_dual(
 
     `watch` is handed a function that returns the table of β as it stands.
     """
+    if math.inf == settings.C and settings.form not in ("nu_svc", "one_class"):
+
+        def solve_finite(finite: Settings, last: Dual | None) -> Dual:
+            return solve_dual(gram, examples, finite, monitor, start if last is None else last.start, members, watch)
+
+        return solve_hard_margin(gram, examples, settings, solve_finite)
     members = np.flatnonzero(examples.weights) if members is None else members
     twins, unit = Twins.of(gram.data, examples), 1.0 if settings.form in ("nu_svc", "one_class") else settings.C
     if twins is None:
@@ -128,21 +73,37 @@ def _solve_batches(
     members: Array,
     watch: Watch | None,
 ) -> Dual:
-    dual = _blank(settings.form, examples)
+    dual, settings = _blank(settings.form, examples), settings.for_weights(examples.weights)
+    along = None if gram.data.origin is None else along_origin(gram.data, settings.options.memory_share)
+    if settings.form == "one_class":
+        dual.total = settings.nu * float(examples.weights[members].sum())
+        dual.pull = None if along is None else dual.total * along
     monitor.expect(count_problems(examples))
-    if start is not None and watch is not None:
-        dual.beta[:] = start.beta  # so that a snapshot keeps what was known of the problems still to come
+    # A snapshot holds β as the solver left it, and what was known of the problems still to come.
+    snapshot = dual.beta if watch is None else dual.beta + (0 if start is None else start.beta)
     for batch in batches(settings.form, examples, members):
         problems = FORMULATIONS[settings.form](batch.members, settings)
+        x = problems.variables
+        if dual.pull is not None:
+            x.t[:] = x.v[:] = -dual.pull[x.rows]
         if start is not None:
             known = None if start.products is None else start.products.take(batch.cells)
             start_from(problems, start.beta.take(batch.cells), known)
         if watch is not None:
-            watch(lambda batch=batch, problems=problems: _with_beta(dual, batch, problems))  # type: ignore[misc]
-        certificates = solve(gram, problems, settings.options, monitor)
+            watch(partial(_with_beta, snapshot, batch, x.beta))
+        found = solve(gram, problems, settings.options, monitor)
         if settings.form == "nu_svc":
-            certificates = _resolve_margins(gram, problems, settings, monitor, certificates)
-        _record(dual, batch, problems, certificates)
+            found = _resolve_margins(gram, problems, settings, monitor, found)
+        if along is not None:
+            balance(gram, problems, along, dual.total, settings.tol)
+            found = conclude(problems, settings.options)
+        if watch is not None:
+            watch(partial(_with_beta, snapshot, batch, _with_beta(snapshot, batch, x.beta).take(batch.cells)))
+        recovered = make_the_best_of(gram, problems, settings, found)
+        dual.recovered |= {int(batch.numbers[p]): weights for p, weights in recovered.items()}
+        _record(dual, batch, problems, found)
+    if gram.data.origin is not None:
+        dual.certificate.objective[:] += dual.total**2 * np.square(gram.data.origin[1]).sum() / 2
     return dual
 
 
@@ -163,9 +124,9 @@ def _blank(form: str, examples: Examples) -> Dual:
     )
 
 
-def _with_beta(dual: Dual, batch: Batch, problems: Problems) -> Array:
-    dual.beta.reshape(-1)[batch.cells] = problems.variables.beta
-    return dual.beta
+def _with_beta(table: Array, batch: Batch, beta: Array) -> Array:
+    table.reshape(-1)[batch.cells] = beta
+    return table
 
 
 def _margins(certificates: Certificates) -> Array:
@@ -191,7 +152,7 @@ def _resolve_margins(
 
 def _record(dual: Dual, batch: Batch, problems: Problems, found: Certificates) -> None:
     x, numbers, certificate = problems.variables, batch.numbers, dual.certificate
-    _with_beta(dual, batch, problems)
+    _with_beta(dual.beta, batch, problems.variables.beta)
     dual.products.reshape(-1)[batch.cells] = x.t - x.v
     dual.offsets[numbers] = found.offsets.sum(axis=1) / problems.groups
     dual.outcomes[numbers] = problems.outcomes

@@ -13,8 +13,9 @@ from gpusvm.model import class_pairs
 from gpusvm.prediction.decisions import pairwise_from_class_sums
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, starts_of
 from gpusvm.solver.monitor import Monitor
-from gpusvm.training.dual import Dual, Start, solve_dual
+from gpusvm.training.dual import solve_dual
 from gpusvm.training.settings import Examples, Settings
+from gpusvm.training.solution import Dual, Start
 
 
 def random_folds(examples: Examples, rows: Array, count: int, seed: int) -> list[Array]:

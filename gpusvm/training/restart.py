@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from gpusvm.model import REGRESSORS, Model, pair_of_line
-from gpusvm.training.dual import LEAST_MARGIN, Start
 from gpusvm.training.layout import table_shape
 from gpusvm.training.settings import Examples
+from gpusvm.training.solution import LEAST_MARGIN, Start
 
 
 def start_from_model(model: Model, examples: Examples, growth_of_C: float) -> Start | None:

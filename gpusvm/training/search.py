@@ -18,9 +18,9 @@ from gpusvm.runtime.arrays import FLOAT32, Array
 from gpusvm.runtime.threads import current_team
 from gpusvm.solver.monitor import Monitor
 from gpusvm.training import diagnosis
-from gpusvm.training.dual import Dual, Start
 from gpusvm.training.folds import held_out_decisions, solve_fold, starts_are_sound
-from gpusvm.training.settings import Examples, Settings
+from gpusvm.training.settings import Examples, Settings, growth
+from gpusvm.training.solution import Dual, Start
 from gpusvm.training.train import Fit, finish_fit, workspace_for
 
 _FOLDS_THAT_REPAY_AN_ANCHOR, _SOLVES_THAT_REPAY_A_CACHE = 3, 10
@@ -60,15 +60,19 @@ class Search:
     def run(self, backend: Backend | None = None) -> None:
         self._members = np.unique(np.concatenate([rows for fold in self.folds for rows in fold]))
         examples = self.examples_on(0, self._members)
-        with workspace_for(self.data, self.candidates[0], backend) as workspace:
-            by_kernel = self._folds_by_kernel()
-            several_gammas = sum(kernel.name == "rbf" for kernel in by_kernel) > 1
-            for kernel, folds_of in by_kernel.items():
-                reuse = Reuse.DISTANCES if several_gammas else Reuse.NOTHING
-                if sum(map(len, folds_of.values())) >= _SOLVES_THAT_REPAY_A_CACHE:
-                    reuse |= Reuse.ROWS
-                with closing(workspace.gram(kernel, None if examples.labels is None else examples.y, reuse)) as gram:
-                    self._run_on(gram, folds_of)
+        classes, by_kernel = None if examples.labels is None else examples.y, self._folds_by_kernel()
+        several_gammas = sum(kernel.name == "rbf" for kernel in by_kernel) > 1
+        for linear in (False, True):  # the linear kernel's data may be centred
+            kernels = [kernel for kernel in by_kernel if (kernel.name == "linear") == linear]
+            if not kernels:
+                continue
+            with workspace_for(self.data, self.candidates[next(iter(by_kernel[kernels[0]]))], backend) as workspace:
+                for kernel in kernels:
+                    reuse = Reuse.DISTANCES if several_gammas else Reuse.NOTHING
+                    if sum(map(len, by_kernel[kernel].values())) >= _SOLVES_THAT_REPAY_A_CACHE:
+                        reuse |= Reuse.ROWS
+                    with closing(workspace.gram(kernel, classes, reuse)) as gram:
+                        self._run_on(gram, by_kernel[kernel])
 
     def _folds_by_kernel(self) -> dict[KernelFunction, dict[int, list[int]]]:
         """gamma='scale' is worked out from each fold's own rows, so then no two folds share a matrix."""
@@ -123,8 +127,7 @@ class Search:
 
 
 def _carried(old: Settings, dual: Dual, new: Settings) -> Start:
-    """Variables on a bound tend to stay on it, so the solution grows with C."""
-    return dual.start if new.form in ("nu_svc", "one_class") else dual.start.scaled(new.C / old.C)
+    return dual.start if new.form in ("nu_svc", "one_class") else dual.start.scaled(growth(old.C, new.C))
 
 
 def only(examples: Examples, rows: Array) -> Examples:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from gpusvm.backends.matrix import Matrix
 from gpusvm.kernel_function import KERNEL_NAMES, KernelFunction
+from gpusvm.runtime import machine
 from gpusvm.runtime.arrays import Array
 from gpusvm.solver.monitor import Listener
 from gpusvm.solver.options import PRECISIONS, Options
@@ -51,7 +52,7 @@ _RULES: dict[str, Rule] = {
         lambda value: NOT_NEGATIVE[1](value) or one_of(("scale", "auto"))[1](value),
     ),
     "coef0": ("a number", _number),
-    "C": POSITIVE,
+    "C": ("a positive number, or inf for a hard margin", lambda value: isinstance(value, Real) and value > 0),
     "nu": ("above 0 and at most 1", lambda value: _number(value) and 0 < value <= 1),
     "epsilon": NOT_NEGATIVE,
     "tol": POSITIVE,
@@ -106,6 +107,17 @@ class Settings:
                 object.__setattr__(self, name, value.item())
         for name, rule in _RULES.items():
             require(name, getattr(self, name), rule)
+        if self.form == "nu_svr":
+            require("C", self.C, POSITIVE)  # it sets Σ|β| there
+
+    def for_weights(self, weights: Array) -> Settings:
+        """A one-class SVM's gradient is no larger than Σβ = νΣw, so below 1 the tolerance shrinks with that."""
+        total = self.nu * float(weights.sum())
+        return (
+            replace(self, tol=self.tol * total)
+            if self.form == "one_class" and 0 < self.tol * total < self.tol
+            else self
+        )
 
     @property
     def options(self) -> Options:
@@ -114,6 +126,7 @@ class Settings:
             bool(self.shrinking),
             self.precision,
             None if self.max_iter < 0 else int(self.max_iter),
+            machine.cache_bytes(self.cache_size),
         )
 
     def kernel_function(self, data: Matrix, rows: Array | slice = slice(None)) -> KernelFunction:
@@ -126,6 +139,11 @@ class Settings:
         else:
             gamma = 1 / data.shape[1] if self.gamma == "auto" else float(self.gamma)
         return KernelFunction(self.kernel, gamma, float(self.coef0), int(self.degree))
+
+
+def growth(old_C: float, new_C: float) -> float:
+    """Variables on a bound tend to stay on it, so a solution grows with C. A hard margin has no bound."""
+    return new_C / old_C if math.isfinite(old_C + new_C) else 1.0
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +14,16 @@ from gpusvm.backends.matrix import Matrix
 from gpusvm.model import Model
 from gpusvm.runtime import machine
 from gpusvm.runtime.threads import team_of
+from gpusvm.solver.factor import is_indefinite
 from gpusvm.solver.monitor import Monitor
 from gpusvm.training import diagnosis
 from gpusvm.training.calibration import calibrated
+from gpusvm.training.centring import on_callers_data, origin_of
 from gpusvm.training.checkpoint import Checkpoint
-from gpusvm.training.dual import Dual, Start, solve_dual
+from gpusvm.training.dual import solve_dual
 from gpusvm.training.progress import monitoring
 from gpusvm.training.settings import Examples, Settings
+from gpusvm.training.solution import Dual, Start
 
 
 class Fit(NamedTuple):
@@ -33,9 +36,11 @@ def workspace_for(data: Matrix, settings: Settings, backend: Backend | None = No
     if backend is None:
         # A precomputed matrix is read where it lies: sending it to a GPU would cost as much as using it.
         backend = select("cpu" if settings.kernel == "precomputed" else settings.device, settings.max_device_memory)
+    origin = origin_of(data) if settings.kernel == "linear" else None
     with (
         team_of(settings.n_jobs),
-        closing(backend.open(data, machine.cache_bytes(settings.cache_size))) as workspace,
+        nullcontext(data) if origin is None else data.centred(origin) as solved,
+        closing(backend.open(solved, machine.cache_bytes(settings.cache_size))) as workspace,
     ):
         yield workspace
 
@@ -96,12 +101,16 @@ def _solve_with_checkpoint(
 
 def _model_of(gram: Gram, dual: Dual, settings: Settings) -> Model:
     support, n_support, coef = dual.expansion()
-    if diagnosis.is_indefinite(gram, support):
+    if is_indefinite(gram, support):
         dual.certificate.duality_gap[:] = np.nan
     precomputed = gram.kernel.name == "precomputed"
     vectors = np.zeros((len(support), 0)) if precomputed else gram.data.take(support).astype(np.float64, copy=False)
-    return Model(
+    model = Model(
         settings.form, gram.kernel, vectors, coef, dual.intercepts, n_support, support, gram.data.shape[1],
         labels=dual.examples.labels, certificate=dual.certificate,
-        precision=settings.precision, tol=float(settings.tol),
+        precision=settings.precision, tol=float(settings.for_weights(dual.examples.weights).tol),
     )  # fmt: skip
+    if gram.kernel.name != "linear":
+        return model
+    recovered = {p: (columns, w / dual.divisors[p]) for p, (columns, w) in dual.recovered.items()}
+    return on_callers_data(model, gram.data, recovered, dual.total)

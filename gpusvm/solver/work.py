@@ -1,0 +1,53 @@
+"""What each method costs, in nanoseconds of a nominal core. Work is counted and not timed, so a fit repeats.
+
+The figures need only be right to a factor of two or so: a switch that comes twice too early or too late costs
+half as much again.
+"""
+
+from __future__ import annotations
+
+from gpusvm.backends.interface import Gram
+from gpusvm.backends.matrix import Matrix
+
+_PRODUCT = 0.07  # a multiply-add within a matrix product
+_STREAMED = 0.5  # a number that is read from memory
+_SCATTERED = 1.5  # a multiply-add at an indexed place
+_ROUND, _INTERIOR_STEP = 150e3, 300e3  # the interpreter's part
+_INTERIOR_STEPS, _INTERIOR_PER_VARIABLE = 20, 60
+_CORES = 2  # that share a matrix product; not the true number, on which the result must not depend
+
+
+def pair_steps(steps: int, block: int, itemsize: int) -> float:
+    """A step reads two lines of the block, which come from further away as it grows."""
+    return steps * (60 + block * itemsize * (0.1 if block <= 1024 else 0.2))
+
+
+def _entry(data: Matrix) -> float:
+    return 0.5 + 0.03 * data.mean_row_length * (3 if data.is_sparse else 1)
+
+
+def block(gram: Gram, size: int) -> float:
+    """About half of it is new in a round."""
+    return size**2 / 2 * _entry(gram.data)
+
+
+def gradient_update(gram: Gram, sources: int, targets: int) -> float:
+    return _ROUND + targets * (3 + _entry(gram.data) * (2 if gram.kernel.name == "linear" else sources))
+
+
+def interior_point(variables: int, rows: int, rank: int, sparse_length: float | None = None) -> float:
+    """With the factor, which costs about as much as two steps."""
+    length = rank if sparse_length is None else sparse_length
+    normal = length**2 / 2 * (_PRODUCT / _CORES if sparse_length is None else _SCATTERED)
+    step = rows * (normal + 4 * _STREAMED * length) + rank**3 / 6 * _PRODUCT + variables * _INTERIOR_PER_VARIABLE
+    return _INTERIOR_STEPS * (_INTERIOR_STEP + step)
+
+
+def newton_round(gram: Gram, variables: int, size: int) -> float:
+    """It sweeps about as many times as the block has members."""
+    sweep = 0.7 * size**2 / 2 * _PRODUCT / _CORES + 60 * size * _STREAMED
+    return size * sweep + 4 * block(gram, size) + gradient_update(gram, size, variables) + 50 * variables
+
+
+def coordinate_pass(data: Matrix, variables: int) -> float:
+    return 30e3 + variables * (30 + 2 * (_SCATTERED if data.is_sparse else _STREAMED) * data.mean_row_length)

@@ -1,0 +1,83 @@
+"""The solver's results for all binary problems of one SVM, and a guess at them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from gpusvm.model import Certificate, pair_of_line
+from gpusvm.runtime.arrays import Array
+from gpusvm.training.settings import Examples
+
+LEAST_MARGIN = 1e-9
+Weights = tuple[Array, Array]  # the columns of a w, and its values there
+
+
+class Start(NamedTuple):
+    """A guess at the table of β, and the table of Kβ that goes with it if that is known."""
+
+    beta: Array
+    products: Array | None = None
+
+    def scaled(self, factor: float) -> Start:
+        return Start(self.beta * factor, None if self.products is None else self.products * factor)
+
+
+@dataclass
+class Dual:
+    """β and Kβ as tables, as the solver left them, and each problem's figures."""
+
+    form: str
+    examples: Examples
+    beta: Array
+    products: Array
+    offsets: Array
+    outcomes: Array
+    certificate: Certificate
+    total: float = 0.0  # Σβ
+    pull: Array | None = None  # what centring took off a one-class problem's decision values
+    recovered: dict[int, Weights] = field(default_factory=dict)
+
+    @property
+    def start(self) -> Start:
+        return Start(self.beta, self.products)
+
+    @property
+    def divisors(self) -> Array:
+        """ν-SVC's solution is divided by its margin r, which puts the margin at 1 as in C-SVC."""
+        margin = self.certificate.margin
+        return np.where(margin > LEAST_MARGIN, margin, 1.0) if self.form == "nu_svc" else np.ones(len(margin))
+
+    @property
+    def intercepts(self) -> Array:
+        return self.offsets / self.divisors
+
+    def problems_of(self, rows: Array) -> Array:
+        """[line, row]: the problem that each cell of a classifier's table belongs to."""
+        return pair_of_line(self.examples.y[rows], np.arange(len(self.beta))[:, None], len(self.beta) + 1)
+
+    def expansion(self) -> tuple[Array, Array, Array]:
+        """The support vectors' rows, their number in each class, and their coefficients."""
+        if self.examples.labels is None:
+            summed = self.beta.sum(axis=0)
+            rows = np.flatnonzero(summed)
+            return rows, np.array([len(rows)]), summed[None, rows]
+        rows = np.flatnonzero(self.beta.any(axis=0))
+        rows = rows[self.examples.y[rows].argsort(kind="stable")]
+        coef = self.beta[:, rows]
+        if self.form == "nu_svc":
+            coef /= self.divisors[self.problems_of(rows)]
+        return (
+            rows,
+            np.bincount(self.examples.y[rows], minlength=len(self.beta) + 1),
+            np.ascontiguousarray(coef),
+        )
+
+    def own_decisions(self, rows: Array) -> Array:
+        """[line, row]: these member rows' decision values in their own problems. No kernel entry is computed."""
+        if self.examples.labels is None:
+            return self.products[:1, rows] + self.offsets + (0 if self.pull is None else self.pull[rows])
+        problems = self.problems_of(rows)
+        return (self.products[:, rows] + self.offsets[problems]) / self.divisors[problems]
