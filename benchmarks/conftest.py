@@ -1,11 +1,13 @@
 """Options, and the tables that are printed when the run ends."""
 
 import json
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
 from benchmarks import datasets
+from benchmarks.checkout import Checkout
 from benchmarks.contenders import CONTENDERS
 
 TABLES = {}
@@ -14,6 +16,7 @@ TABLES = {}
 def pytest_addoption(parser):
     parser.addoption("--data", help="the folder of the public data sets")
     parser.addoption("--peers", default=",".join(CONTENDERS), help="whom to compare with, where installed")
+    parser.addoption("--baseline", help="a checkout of another commit, to be timed beside this one")
     parser.addoption("--tables", help="add the tables to this JSON file, from which benchmarks.charts draws")
 
 
@@ -36,6 +39,14 @@ def peers(request):
     return {
         name: peer for name, peer in CONTENDERS.items() if name in wanted and name != "gpusvm" and peer.is_installed()
     }
+
+
+@pytest.fixture(scope="session")
+def checkouts(request):
+    """This commit, and the baseline if there is one, each in a process of its own."""
+    baseline = request.config.getoption("--baseline")
+    with ExitStack() as stack:
+        yield [stack.enter_context(Checkout(path)) for path in (Path(__file__).parents[1], baseline) if path]
 
 
 @pytest.fixture

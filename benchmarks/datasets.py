@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from sklearn.datasets import load_svmlight_file
+from sklearn.datasets import load_breast_cancer, load_svmlight_file
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.preprocessing import scale
 
@@ -26,8 +26,19 @@ CASES = {
     "fashion": ("SVC", {"C": 10, "gamma": 0.01}),
     "fashion-binary": ("SVC", {"C": 10, "gamma": 0.01}),
     "fashion-60k": ("SVC", {"C": 10, "gamma": 0.01}),
+    "flights": ("SVC", {"C": 1, "gamma": 0.125}),
+    "banking": ("SVC", {"C": 10, "gamma": 1}),
+    "cancer-linear": ("SVC", {"C": 100, "kernel": "linear"}),
+    "guide-linear": ("SVC", {"C": 10, "kernel": "linear"}),
+    "housing-linear": ("SVR", {"C": 10, "kernel": "linear"}),
+    "housing-poly": ("SVR", {"C": 1, "kernel": "poly", "gamma": 0.125, "coef0": 1}),
+    "a9a-linear": ("SVC", {"C": 100, "kernel": "linear"}),
+    "text-linear": ("SVC", {"C": 1, "kernel": "linear"}),
+    "housing-smooth": ("SVR", {"C": 1000, "gamma": 0.1}),
+    "a9a-smooth": ("SVC", {"C": 1000, "gamma": 0.005}),
 }
-COMPARED = [name for name in CASES if name != "fashion-60k"]
+COMPARED = list(CASES)[:8]
+HARD = [name for name in CASES if name.endswith(("linear", "poly", "smooth"))]
 
 
 class Data(NamedTuple):
@@ -68,8 +79,19 @@ def load(name, folder):
         return Data(
             *_images("train", 60_000 if name == "fashion-60k" else 20_000, binary), *_images("t10k", 10_000, binary)
         )
-    if name == "svmguide1":
-        (X, y), (T, t) = (_sparse(folder / f"{name}{part}.xz", 4) for part in ("", ".t"))
+    if name == "cancer-linear":
+        return Data(*load_breast_cancer(return_X_y=True) * 2)
+    if name == "flights":
+        table = pd.read_csv(folder / "flights.csv.xz").to_numpy(float)
+        return _shuffled(scale(table[:, :8]), (table[:, 8] > 15).astype(int), 300_000)
+    if name == "banking":
+        with np.load(folder / "banking77.npz") as stored:
+            (X, T), (y, t) = (np.split(stored[part].astype(kind), [10_003]) for part, kind in ("Xf", "yl"))
+        return Data(X, y, T, t)
+    if name in ("svmguide1", "guide-linear"):
+        (X, y), (T, t) = (_sparse(folder / f"svmguide1{part}.xz", 4) for part in ("", ".t"))
+        if name == "guide-linear":
+            return Data(X.toarray(), y, T.toarray(), t)
         low, span = X.toarray().min(axis=0), np.ptp(X.toarray(), axis=0)
         return Data(2 * (X.toarray() - low) / span - 1, y, 2 * (T.toarray() - low) / span - 1, t)
     if name == "w8a":
@@ -77,7 +99,7 @@ def load(name, folder):
     if name == "letter":
         table = pd.read_csv(folder / "letter.csv.xz")
         return _shuffled(scale(table.iloc[:, 1:].to_numpy(float)), pd.factorize(table.iloc[:, 0], sort=True)[0], 16_000)
-    if name == "housing":
+    if name.startswith("housing"):
         table = pd.read_csv(folder / "housing.csv.xz").dropna().iloc[:, :9].to_numpy(float)
         return _shuffled(scale(table[:, :8]), table[:, 8] / 100_000, 18_000)
     sides = [

@@ -49,10 +49,12 @@ def dense(X):
     return X.toarray() if sp.issparse(X) else np.asarray(X)
 
 
-def kernel_matrix(A, B, kernel, gamma=0.0, coef0=0.0, degree=3):
-    A, B = dense(A).astype(float), dense(B).astype(float)
-    if kernel == "rbf":
+def kernel_matrix(A, B, kernel, gamma=0.0, coef0=0.0, degree=3, dtype=float):
+    A, B = dense(A).astype(dtype), dense(B).astype(dtype)
+    if kernel == "rbf" and dtype is float:
         return np.exp(-gamma * cdist(A, B, "sqeuclidean"))
+    if kernel == "rbf":
+        return np.exp(-gamma * sum(np.square(a[:, None] - b) for a, b in zip(A.T, B.T, strict=True)))
     dots = A @ B.T
     return (
         dots
@@ -92,9 +94,9 @@ def _pair_violations(model, K, y, weights):
             )
 
 
-def true_violations(model, X, y, weights=None):
-    """The KKT violation of each binary problem, from the public attributes, in float64."""
-    K = kernel_matrix(X, X, model.kernel, model._gamma, model.coef0, model.degree)
+def true_violations(model, X, y, weights=None, dtype=float):
+    """The KKT violation of each binary problem, from the public attributes."""
+    K = kernel_matrix(X, X, model.kernel, model._gamma, model.coef0, model.degree, dtype)
     weights = np.ones(len(K)) if weights is None else weights
     if hasattr(model, "classes_"):
         return np.array(list(_pair_violations(model, K, y, weights)))
@@ -109,6 +111,22 @@ def true_violations(model, X, y, weights=None):
     if hasattr(model, "nu"):
         return np.array([max(_violation(*side) for side in sides)])
     return np.array([_violation(*(np.concatenate(parts) for parts in zip(*sides, strict=True)))])
+
+
+def primal_objective(model, X, y):
+    """Of a binary C-SVC or an ε-SVR, and of the best constant."""
+    beta, vectors, f = dense(model.dual_coef_)[0], model.support_vectors_, values_of(model, X)
+    if model.kernel == "linear":
+        norm = np.square(dense(model.coef_)).sum()
+    else:
+        norm = beta @ kernel_matrix(vectors, vectors, model.kernel, model._gamma, model.coef0, model.degree) @ beta
+    if hasattr(model, "classes_"):
+        signs = np.where(y == model.classes_[1], 1, -1)
+        losses = [np.maximum(0, 1 - signs * values).sum() for values in (f, 1, -1)]
+    else:
+        guesses = (f, *(y - model.epsilon), *(y + model.epsilon))
+        losses = [np.maximum(0, np.abs(y - values) - model.epsilon).sum() for values in guesses]
+    return norm / 2 + model.C * losses[0], model.C * min(losses[1:])
 
 
 def values_of(model, X):

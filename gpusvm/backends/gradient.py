@@ -63,6 +63,10 @@ class LocalGradient:
     def read(self) -> tuple[Array, Array]:
         return self._store.read()
 
+    @property
+    def is_open(self) -> bool:
+        return "_store" in vars(self)
+
     def close(self) -> None:
         """Let go of the memory now, so that the old and the new active set never hold it together."""
         for name in ("_sums", "_store", "_out"):

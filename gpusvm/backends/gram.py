@@ -94,6 +94,13 @@ class LocalGram:
     ) -> Array:
         return ragged_products(self.engine(width), self.data, targets, target_starts, sources, source_starts, coef)
 
+    def make_room(self, size: float) -> None:
+        with self._lock:
+            panes = [pane for shared in self._shared.values() for pane in shared.values() if not pane.engine.remote]
+            held = sum(pane.capacity * pane.length * pane.engine.width.itemsize for pane in panes)
+            if held and held + size * side_by_side() > self._workspace.cache_bytes:
+                self._shared = {}
+
     def close(self) -> None:
         self._shared.clear()
         self._kept.clear()

@@ -122,6 +122,9 @@ class Gram(Protocol):
     ) -> Array:
         """Many such products side by side, each of a run of targets and a run of sources, computed afresh."""
 
+    def make_room(self, size: float) -> None:
+        """The solver is about to take this many bytes of the cache's budget on the host."""
+
     def close(self) -> None: ...
 
 

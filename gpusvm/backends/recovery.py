@@ -44,14 +44,21 @@ def recovering_gradient(gradient: Gradient, setback: type[Exception], recover: C
 
 
 class RecoveringGram(_Recovering):
-    """`make_do` lowers the memory budgets, or raises if they cannot go lower."""
+    """`make_do` lowers the memory budgets, or raises if they cannot go lower. One gradient is open at a time."""
 
     def __init__(self, gram: Gram, make_do: Callable[[], None]) -> None:
+        gradients: list[Any] = []
+
         def recover() -> None:
+            lost = [gradient.close() for gradient in gradients if gradient.is_open]
             gram.close()
             make_do()
+            if lost:
+                raise GradientLost
 
         super().__init__(gram, MemoryError, recover)
+        self._gradients = gradients
 
     def gradient(self, width: Width) -> Gradient:
-        return recovering_gradient(self.__getattr__("gradient")(width), MemoryError, self._recover)
+        self._gradients[:] = [self.__getattr__("gradient")(width)]
+        return recovering_gradient(self._gradients[0], MemoryError, self._recover)

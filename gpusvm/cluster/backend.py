@@ -82,6 +82,9 @@ class ShardedGram(Delegating):
         ]
         return np.concatenate([self.product(targets[a], sources[b], coef[b], width) for a, b in runs], axis=1)
 
+    def make_room(self, size: float) -> None:
+        """The row caches lie on the workers."""
+
     def close(self) -> None:
         """All that the workers hold belongs to the matrix."""
 

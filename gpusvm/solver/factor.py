@@ -95,6 +95,11 @@ class Factor:
         return sums.sum(axis=0)
 
 
+def largest_rank(n_rows: int, memory: float) -> int:
+    """Room for the factor and the pivots' lines; and for a sample's block, beside a row cache that is in use."""
+    return int(min(0.75 * memory / 8 / n_rows - 2 * _PIVOTS_AT_ONCE, (memory / 512) ** 0.5))
+
+
 def cholesky_factor(gram: Gram, rows: Array, most_rank: int, negligible: float) -> Factor | None:
     """Randomly pivoted, in blocks (Chen, Epperly, Tropp and Webber, 2022), until the diagonal that is left is
     negligible. None if that takes more than `most_rank` columns. The factor's columns are centred.
@@ -133,7 +138,9 @@ def sampled_rank(gram: Gram, rows: Array, size: int, negligible: float) -> int:
     sample = rows[spread_sample(len(rows), size)]
     block = gram.entries(sample, sample)
     scale = 1 / np.sqrt(np.maximum(np.abs(block.diagonal()), negligible / _ROUNDING))
-    return int(linalg.lapack.dpstrf(block * scale * scale[:, None], lower=1, tol=_ROUNDING)[2])
+    block *= scale
+    block *= scale[:, None]
+    return int(linalg.lapack.dpstrf(block.T, lower=1, tol=_ROUNDING, overwrite_a=1)[2])
 
 
 def is_indefinite(gram: Gram, rows: Array) -> bool:

@@ -22,7 +22,7 @@ from gpusvm.solver.warm_start import start_from
 _BLOCK_PER_FREE, _LEAST_CANDIDATES = 1.5, 256
 _LEAST_BLOCK_PER_FREE = 1.1  # with less room for newcomers, a round would mostly repeat the last
 _STEPS_PER_MEMBER = 10  # then rounding has worn the tableau, and v outside the block is long out of date
-_PATIENCE = 5
+FEWEST_ROUNDS, _PATIENCE = 2, 5
 _DAMPING = 0.1  # the share of tol by which δ may keep a variable from its optimum
 _LEAST_DELTA = 1e-14  # times K's diagonal, or the sweeps would divide by rounding errors
 
@@ -38,8 +38,8 @@ def block_size(n_variables: int, n_free: int, memory: float) -> int:
 def expected_rounds(x: Variables, groups: int, tol: float, memory: float) -> tuple[float, int]:
     """And the block's size. Violators that find no room in a block undo its work, and then their successors'."""
     slack, size = _candidates(x, groups, memory)
-    waiting, room = np.count_nonzero((-np.inf < slack) & (slack < -tol)), size - np.count_nonzero(slack == -np.inf)
-    return 2 + 0.45 * (waiting / max(room, 1)) ** 2, size
+    waiting, room = int(((-np.inf < slack) & (slack < -tol)).sum()), size - int((slack == -np.inf).sum())
+    return FEWEST_ROUNDS + 0.45 * (waiting / max(room, 1)) ** 2, size
 
 
 def _candidates(x: Variables, groups: int, memory: float) -> tuple[Array, int]:
@@ -47,7 +47,7 @@ def _candidates(x: Variables, groups: int, memory: float) -> tuple[Array, int]:
     excess = x.v - certify_one(x, groups).offsets[0, x.group]
     rises, falls = x.beta < x.upper, x.beta > x.lower
     slack = np.where(rises, np.where(falls, -np.inf, -excess), np.where(falls, excess, np.inf))
-    return slack, block_size(np.count_nonzero(rises | falls), np.count_nonzero(rises & falls), memory)
+    return slack, block_size(int((rises | falls).sum()), int((rises & falls).sum()), memory)
 
 
 def run_rounds(gram: Gram, problem: Problems, options: Options, count: Count) -> None:

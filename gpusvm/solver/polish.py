@@ -16,7 +16,7 @@ from gpusvm.backends.precision import TRUSTED_ERROR
 from gpusvm.runtime.arrays import Array, sizes_of
 from gpusvm.solver.certificate import certify
 from gpusvm.solver.problems import Outcome, Problems
-from gpusvm.solver.rounding import UNPROBED, exact_gradient, measured_error
+from gpusvm.solver.rounding import UNPROBED, exact_gradient, float64_error, measured_error
 
 _LARGEST_ERROR = 2  # times tol: held-out rows are scored from v, and keep their error
 _NEAR, _SAFE = 30, 5  # times the measured error: the slack to be mended below, and to end above
@@ -44,7 +44,7 @@ def polish(
     optimise(tried)
     exposed = np.logical_or.reduceat(~near & (_slack(problems) < _SAFE * error), problems.starts[:-1])[tried]
     left = measured_error(gram, problems, tried, among=mended)
-    problems.errors[mended] = UNPROBED * left.repeat(sizes_of(starts))
+    problems.errors[mended] = (UNPROBED * left + float64_error(gram, problems)[tried]).repeat(sizes_of(starts))
     accurate = left <= TRUSTED_ERROR * tol
     return np.setdiff1d(which, tried[accurate & ~exposed & (problems.outcomes[tried] == Outcome.CONVERGED)])
 

@@ -34,6 +34,12 @@ def estimated_error(starts: Array, variables: Variables, magnitudes: Array, widt
     return errors
 
 
+def float64_error(gram: Gram, problems: Problems) -> Array:
+    """For each problem, the error of the values that float32's is measured against."""
+    usual = estimated_error(problems.starts, problems.variables, gram.data.magnitudes(gram.kernel), FLOAT64)
+    return usual * (entry_roundings(gram.kernel, gram.data) + np.sqrt(problems.sizes))
+
+
 def error_bound(gram: Gram, problems: Problems) -> Array:
     """For each problem, a bound on the error of a v that was kept in float64, wherever in the box β has been.
 

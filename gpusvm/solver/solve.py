@@ -25,6 +25,7 @@ from gpusvm.solver.switch import Switch
 
 _CHEAPER_IN_FLOAT64 = 4 * PROBED  # up to this size, measuring the error costs more than avoiding it
 _NEGLIGIBLE = 0.01  # times tol: an error that is bounded by this is not worth computing v again
+_LEAST_SHARE = 0.5  # of tol: stepping on to less costs more than mending the error
 _MOST_REFINEMENTS = 4  # each leaves a small fraction of the last one's error, or none will
 
 
@@ -77,11 +78,13 @@ class _Solve:
         errors, trusted = self._measure(which)
         found = certify(problems.starts, problems.variables, problems.groups, problems.errors)
         over = trusted & (problems.outcomes[which] == Outcome.CONVERGED) & (found.violation[which] > options.tol)
-        if over.any():
+        shares = 1 - 2.2 * UNPROBED * errors / options.tol  # of tol, that would leave room for the error at both ends
+        if options.precision == "auto":
+            trusted &= ~over | (shares >= _LEAST_SHARE)
+        if (over := over & trusted).any():
             members = problems.members(which[over])[0]
             problems.exact_at[members] = problems.variables.beta[members]
-            share = 1 - 2.2 * UNPROBED * errors[over].max() / options.tol
-            self._go_on(which[over], FLOAT32, replace(options, share=share))
+            self._go_on(which[over], FLOAT32, replace(options, share=shares[over].min()))
             errors[over], trusted[over] = self._measure(which[over])
         trusted |= self._in_float64[which]
         doubtful = which[~trusted]

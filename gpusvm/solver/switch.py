@@ -19,7 +19,7 @@ from gpusvm.runtime.lookup import distinct
 from gpusvm.solver import newton, work
 from gpusvm.solver.certificate import certify_one
 from gpusvm.solver.coordinates import descend
-from gpusvm.solver.factor import Factor, cholesky_factor, is_indefinite, sampled_rank
+from gpusvm.solver.factor import Factor, cholesky_factor, is_indefinite, largest_rank, sampled_rank
 from gpusvm.solver.interior_point import InteriorPoint
 from gpusvm.solver.monitor import Monitor
 from gpusvm.solver.options import Options
@@ -30,6 +30,7 @@ from gpusvm.solver.warm_start import start_from
 _EARLY = 0.4  # of a method's cost: pair steps that have gone that far seldom end soon
 _FIRST_RANK, _RANK_GROWTH = 32, 1.4
 _RANK_IN_A_SAMPLE = 0.7  # rare rows add to the rank, so a sample must leave room for them
+_SAMPLING_SHARE = 0.03  # of the work so far: what an easy fit loses to a sample that finds nothing
 _FIRST_LOOK, _BETWEEN_LOOKS = 2e6, 1.15  # at what Newton steps would cost, since a look reads the whole gradient
 _MOST_PASSES = 1000  # of coordinate descent, as in LIBLINEAR
 Method = Callable[[], None]
@@ -78,8 +79,12 @@ class Switch:
             return self._interior_point if self._definite else None
         if on_steps < self._next_look:
             return None
-        x, options = self._x if read is None else read(), self._options
-        rounds, size = newton.expected_rounds(x, self._problem.groups, options.tol, options.memory_share)
+        x, options = self._x, self._options
+        rounds: float = newton.FEWEST_ROUNDS
+        size = newton.block_size(self._n, int(((x.lower < x.beta) & (x.beta < x.upper)).sum()), options.memory_share)
+        if size and on_steps >= rounds * work.newton_round(self._gram, self._n, size):  # only then is v worth reading
+            x = x if read is None else read()
+            rounds, size = newton.expected_rounds(x, self._problem.groups, options.tol, options.memory_share)
         cost = self._patience * rounds * work.newton_round(self._gram, self._n, size)
         self._next_look = min(2 * on_steps, max(_BETWEEN_LOOKS * on_steps, cost / 4))
         return self._newton if size and on_steps >= cost and self._definite else None
@@ -114,10 +119,12 @@ class Switch:
         if self._linear and _EARLY * self._linear_cost <= spent and self._linear_cost < math.inf:
             return True
         while not self._linear and self._rank and _EARLY * work.interior_point(self._n, rows, self._rank) <= spent:
-            if 8 * self._rank * (rows + 8 * self._rank) > self._options.memory_share or self._rank > rows / 2:
+            if self._rank > min(rows / 2, largest_rank(rows, self._options.memory_share)):
                 self._rank = None
             elif self._rank_is_sampled:
                 return True
+            elif work.rank_sample(self._gram, 2 * self._rank) > _SAMPLING_SHARE * spent:
+                break
             else:
                 with serial_blas():
                     found = sampled_rank(self._gram, self._live[1], 2 * self._rank, self._negligible)
@@ -153,10 +160,11 @@ class Switch:
     def _interior_point(self) -> None:
         (live, rows, x), rank, memory = self._live, self._rank, self._options.memory_share
         assert rank is not None
+        self._gram.make_room(min(memory, 16 * len(rows) * (self._gram.data.n_columns if self._linear else rank)))
         if self._linear:
             factor: Factor | None = Factor.of_data(self._gram.data, rows, memory / 2)
         else:
-            most = min(2 * rank, int(memory / 8 / (len(rows) + 8 * rank)))
+            most = min(2 * rank, largest_rank(len(rows), memory))
             factor = cholesky_factor(self._gram, rows, most, self._negligible)
         self._rank, self._rank_is_sampled = None if factor is not None else 3 * rank, False
         x = x._replace(beta=self._x.beta[live], v=self._x.v[live])
@@ -169,6 +177,7 @@ class Switch:
         self._step_work, self._next_look = 0, _FIRST_LOOK
 
     def _newton(self) -> None:
+        self._gram.make_room(min(self._options.memory_share, 10 * self._n**2))
         if not self._in_float64:
             refresh(self._gram, self._problem, self._options.memory_share)
         newton.run_rounds(self._gram, self._problem, self._options, self._count)

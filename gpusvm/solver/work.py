@@ -43,6 +43,10 @@ def interior_point(variables: int, rows: int, rank: int, sparse_length: float | 
     return _INTERIOR_STEPS * (_INTERIOR_STEP + step)
 
 
+def rank_sample(gram: Gram, size: int) -> float:
+    return 2 * _ROUND + 8 * block(gram, size) + size**3 / 3 * _PRODUCT
+
+
 def newton_round(gram: Gram, variables: int, size: int) -> float:
     """It sweeps about as many times as the block has members."""
     sweep = 0.7 * size**2 / 2 * _PRODUCT / _CORES + 60 * size * _STREAMED

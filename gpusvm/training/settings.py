@@ -52,7 +52,7 @@ _RULES: dict[str, Rule] = {
         lambda value: NOT_NEGATIVE[1](value) or one_of(("scale", "auto"))[1](value),
     ),
     "coef0": ("a number", _number),
-    "C": ("a positive number, or inf for a hard margin", lambda value: isinstance(value, Real) and value > 0),
+    "C": ("a positive number, or inf for a hard margin", lambda value: isinstance(value, Real) and float(value) > 0),
     "nu": ("above 0 and at most 1", lambda value: _number(value) and 0 < value <= 1),
     "epsilon": NOT_NEGATIVE,
     "tol": POSITIVE,

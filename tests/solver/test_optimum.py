@@ -100,7 +100,8 @@ def test_the_certificate_is_true_at_any_c(device, C):
     assert model.converged_.all() and violation <= 2e-3
     assert model.kkt_violation_[0] == pytest.approx(max(violation, 0), abs=3e-4)
     assert model.objective_[0] == pytest.approx(quadratic - np.abs(beta).sum(), rel=1e-5)
-    assert model.duality_gap_[0] == pytest.approx(primal + quadratic - np.abs(beta).sum(), rel=0.1, abs=1e-6 * primal)
+    gap = primal + quadratic - np.abs(beta).sum()  # the reported one adds what the error of v could hide
+    assert gap - 1e-9 * primal <= model.duality_gap_[0] <= 1.1 * gap + C * len(y) * 1e-5
 
 
 def test_float32_that_is_not_enough_says_so_and_auto_mends_it(device):

@@ -30,8 +30,8 @@ def check_certificates(form, k, device="cpu"):
     for tol in TOLERANCES:
         model = getattr(gpusvm, form)(tol=tol, device=device).fit(X, y)
         violations = np.maximum(true_violations(model, X, y), 0)
-        assert model.converged_.all() and (violations <= 2 * tol).all()
-        np.testing.assert_allclose(model.kkt_violation_, violations, atol=tol / 2)
+        assert model.converged_.all() and (violations <= model.kkt_violation_).all()
+        assert (model.kkt_violation_ <= 2 * tol).all()
 
 
 @pytest.mark.parametrize(("form", "k"), [*((form, 2) for form in FORMS), ("SVC", 3)])

@@ -177,11 +177,13 @@ def test_fits_in_threads_and_in_a_forked_child_give_the_same_models():
         assert pool.apply_async(coefficients, ["SVC"]).get(120) == expected[0]
 
 
-def test_a_fit_that_would_need_absurdly_long_names_the_cause():
+@pytest.mark.parametrize("kernel", ["linear", "poly"])
+def test_a_fit_that_cannot_finish_names_the_cause(kernel):
     X, y = blobs(300, spread=2)
-    X[:, 3] = np.linspace(0, 99_999, 300)
-    model, said = fit_and_warnings(gpusvm.SVC(kernel="linear"), X, y)
-    assert "feature 3 spans 0 to 99,999: scale the data" in said and model.n_iter_ < 3e7
+    X[:, 3] = np.linspace(0, 1e12, 300)
+    model, said = fit_and_warnings(gpusvm.SVC(kernel=kernel, gamma=1e-12), X, y)
+    assert "feature 3 spans 0 to 1e+12" in said and "scale the data" in said and model.n_iter_ < 3e7
+    assert kernel == "poly" or "dwarfs the others" in said
 
 
 def test_a_tolerance_below_rounding_ends():
