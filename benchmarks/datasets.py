@@ -38,7 +38,6 @@ CASES = {
     "a9a-smooth": ("SVC", {"C": 1000, "gamma": 0.005}),
 }
 COMPARED = list(CASES)[:8]
-HARD = [name for name in CASES if name.endswith(("linear", "poly", "smooth"))]
 
 
 class Data(NamedTuple):

@@ -23,6 +23,7 @@ _MOST_PARTS = 16  # each part has a sum of its own; their number is fixed, so th
 _PIVOTS_AT_ONCE = 64
 _PIVOT_RANGE = 1e-4  # pivots taken together stay this close to the largest, or the factor would lose digits
 _ROUNDING = 1e-13  # of a diagonal entry: what is left of it below this is noise
+_FULL_SAMPLE = 0.8  # of a sample's size; repeated rows keep its rank below all of it
 _SPECTRUM_ROWS = 256
 
 
@@ -62,11 +63,16 @@ class Factor:
 
     def dot(self, w: Array) -> Array:
         """Lw."""
-        return np.concatenate([self.take(tile) @ w for tile in self._tiles])
+        return np.concatenate(self._of_each_tile(lambda tile: self.take(tile) @ w))
 
     def transposed_dot(self, coef: Array) -> Array:
         """Lᵀ·coef."""
-        return np.sum([self.take(tile).T @ coef[tile] for tile in self._tiles], axis=0)
+        return np.sum(self._of_each_tile(lambda tile: self.take(tile).T @ coef[tile]), axis=0)
+
+    def _of_each_tile(self, product: Callable[[slice], Array]) -> list[Array]:
+        results = [np.zeros(0)] * len(self._tiles)
+        current_team().for_each(lambda k: results.__setitem__(k, product(self._tiles[k])), range(len(results)))
+        return results
 
     def exact_transposed_dot(self, coef: Array) -> Array:
         """Lᵀ·coef, right to the last digit however much of it cancels."""
@@ -134,13 +140,20 @@ def cholesky_factor(gram: Gram, rows: Array, most_rank: int, negligible: float) 
 
 
 def sampled_rank(gram: Gram, rows: Array, size: int, negligible: float) -> int:
-    """The rank of a sample of the rows, which is no more than that of all."""
+    """From a sample of the rows, a low estimate of the rank of all.
+
+    The RBF kernel's pivots fall smoothly and ever more slowly: their first rate implies under half their number.
+    """
     sample = rows[spread_sample(len(rows), size)]
     block = gram.entries(sample, sample)
     scale = 1 / np.sqrt(np.maximum(np.abs(block.diagonal()), negligible / _ROUNDING))
     block *= scale
     block *= scale[:, None]
-    return int(linalg.lapack.dpstrf(block.T, lower=1, tol=_ROUNDING, overwrite_a=1)[2])
+    triangle, _, rank, _ = linalg.lapack.dpstrf(block.T, lower=1, tol=_ROUNDING, overwrite_a=1)
+    if gram.kernel.name != "rbf" or rank < _FULL_SAMPLE * size:
+        return int(rank)
+    first, middle = triangle.diagonal()[[0, rank // 2]] ** 2
+    return int(max(rank, rank * np.log(_ROUNDING / first) / min(np.log(middle / first), -1e-3)))
 
 
 def is_indefinite(gram: Gram, rows: Array) -> bool:

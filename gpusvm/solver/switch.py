@@ -27,10 +27,10 @@ from gpusvm.solver.problems import Outcome, Problems, Variables
 from gpusvm.solver.rounding import refresh
 from gpusvm.solver.warm_start import start_from
 
-_EARLY = 0.4  # of a method's cost: pair steps that have gone that far seldom end soon
+_EARLY = 0.3  # of a method's cost: pair steps that have gone that far seldom end soon
 _FIRST_RANK, _RANK_GROWTH = 32, 1.4
 _RANK_IN_A_SAMPLE = 0.7  # rare rows add to the rank, so a sample must leave room for them
-_SAMPLING_SHARE = 0.03  # of the work so far: what an easy fit loses to a sample that finds nothing
+_SAMPLING_SHARE = 0.05  # of the work so far: the most that an easy fit loses to samples that find nothing
 _FIRST_LOOK, _BETWEEN_LOOKS = 2e6, 1.15  # at what Newton steps would cost, since a look reads the whole gradient
 _MOST_PASSES = 1000  # of coordinate descent, as in LIBLINEAR
 Method = Callable[[], None]
@@ -47,7 +47,7 @@ class Switch:
         self._usable = options.precision != "float32" and not gram.kernel.may_be_indefinite
         self._descends = self._linear and gram.data.is_sparse
         self._rank: int | None = _FIRST_RANK  # the next to be tried, until the interior-point method has run
-        self._rank_is_sampled = False
+        self._rank_is_sampled, self._sampling = False, 0.0
         self._patience, self._next_look = 1.0, _FIRST_LOOK
         self._due: Method | None = None
         self._in_float64 = False
@@ -123,13 +123,14 @@ class Switch:
                 self._rank = None
             elif self._rank_is_sampled:
                 return True
-            elif work.rank_sample(self._gram, 2 * self._rank) > _SAMPLING_SHARE * spent:
+            elif (sampling := self._sampling + work.rank_sample(self._gram, 2 * self._rank)) > _SAMPLING_SHARE * spent:
                 break
             else:
+                self._sampling = sampling
                 with serial_blas():
                     found = sampled_rank(self._gram, self._live[1], 2 * self._rank, self._negligible)
                 self._rank_is_sampled = found <= _RANK_IN_A_SAMPLE * min(2 * self._rank, len(self._live[1]))
-                self._rank = max(found, self._rank) if self._rank_is_sampled else int(_RANK_GROWTH * self._rank)
+                self._rank = max(found, self._rank if self._rank_is_sampled else int(_RANK_GROWTH * self._rank))
         return False
 
     def _may_go_on(self) -> bool:

@@ -19,7 +19,6 @@ from tests.support import (
     dense,
     kernel_matrix,
     primal_objective,
-    small_rounds,
     true_violations,
     wave,
 )
@@ -110,8 +109,8 @@ def test_easy_and_indefinite_problems_stay_with_pair_steps(methods, parameters):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_wide_sparse_data_starts_from_coordinate_descent(device, methods, form):
-    X, y = data_for(form, 900 if device == "cpu" else 450, d=3000, density=0.005)
-    model = getattr(gpusvm, form)(kernel="linear", **small_rounds(device)).fit(X, y)
+    X, y = data_for(form, 1200, d=3000, density=0.005)
+    model = getattr(gpusvm, form)(kernel="linear", device=device).fit(X, y)
     assert methods[0] == "coordinates" and model.converged_.all() and true_violations(model, X, y) <= 2e-3
     values = model.predict(X) if form.endswith("R") else model.decision_function(X)
     expected = dense(X @ model.support_vectors_.T) @ dense(model.dual_coef_)[0] + model.intercept_
