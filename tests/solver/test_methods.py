@@ -156,7 +156,7 @@ def test_a_callback_stops_a_method_and_a_checkpoint_carries_it_on(methods, metho
 
     with pytest.warns(ConvergenceWarning, match="callback"):
         stopped = gpusvm.SVR(callback=stop_within, checkpoint=tmp_path / "state", **own).fit(X, y)
-    assert len(calls) <= 6 and stopped.kkt_violation_ >= true_violations(stopped, X, y) * (1 - 1e-9)
+    assert len(calls) <= 6 and stopped.kkt_violation_ >= true_violations(stopped, X, y, dtype=np.longdouble)
     assert true_violations(gpusvm.SVR(checkpoint=tmp_path / "state", **own).fit(X, y), X, y) <= 2e-3
 
 

@@ -25,8 +25,9 @@ def rounds_of(emulator, X, y):
         marks.append((emulator.counts.copy(), len(emulator.copies)))
         return len(marks) > 7
 
+    only_rounds = {"shrinking": False, "precision": "float32"}  # no other method looks at the kernel matrix
     with pytest.warns(match="callback"):
-        gpusvm.SVC(device="cuda", callback=mark, shrinking=False, C=100, max_device_memory=cap_for(X)).fit(X, y)
+        gpusvm.SVC(device="cuda", callback=mark, C=100, max_device_memory=cap_for(X), **only_rounds).fit(X, y)
     return [(b[0] - a[0], sorted(emulator.copies[a[1] : b[1]])) for a, b in itertools.pairwise(marks[1:8])]
 
 
