@@ -8,16 +8,15 @@ by playing the device's answers back. Nothing is assumed to overlap.
 
 import statistics
 import sys
-from contextlib import contextmanager
 from typing import NamedTuple
-from unittest.mock import patch
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks import datasets, replay
+from benchmarks import datasets
 from benchmarks.rbf_twins import TWINS
-from tests.emulator import launches, stand_in
-from tests.emulator.machine import get_current_stream, machine
+from tests.emulator import stand_in
+from tests.emulator.machine import machine
 
 
 class Card(NamedTuple):
@@ -27,101 +26,83 @@ class Card(NamedTuple):
     float64: float
     memory: float
     bus: float
+    multiprocessors: int
 
 
-CARDS = {"T4": Card(8.1e12, 0.25e12, 320e9, 16e9), "A100": Card(19.5e12, 9.7e12, 1555e9, 32e9)}
+class Launch(NamedTuple):
+    itemsize: int
+    operations: float
+    moved: float  # numbers, in device memory
+
+
+CARDS = {"T4": Card(8.1e12, 0.25e12, 320e9, 16e9, 40), "A100": Card(19.5e12, 9.7e12, 1555e9, 32e9, 108)}
 SHARE_OF_PEAK, SECONDS_A_CALL, SECONDS_A_WAIT = 0.5, 10e-6, 10e-6  # assumptions
 KERNEL_FUNCTION_FLOPS = 20
-
-work = []  # (float width, operations, bytes of device memory) of each request
-
-
-def run_heavy_kernels_in_numpy():
-    emulate = launches.RawKernel.__call__
-
-    def launch(kernel, grid, block, arguments):
-        if kernel._name not in TWINS:
-            return emulate(kernel, grid, block, arguments)
-        machine.counts["launches"] += 1
-        values = [getattr(argument, "_values", argument) for argument in arguments]
-        return get_current_stream()._queue(lambda: TWINS[kernel._name](*values))
-
-    launches.RawKernel.__call__ = launch
+CASES = "a9a", "fashion-60k"
 
 
-@contextmanager
-def counting_work(engine_class, nonzeros):
-    fill, launch_tiles, sum_rows = engine_class._fill, engine_class._launch_tiles, TWINS["sum_rows"]
+def work_of(name, arguments):
+    first = arguments[0]
+    if name == "gemm":
+        (m, d), n = first.shape, arguments[1].shape[1]
+        return Launch(first.itemsize, 2 * m * n * d, (m + n) * d + m * n)
+    if name == "finish_rows":
+        return Launch(first.itemsize, KERNEL_FUNCTION_FLOPS * first.size, 2 * first.size)
+    if name == "build_panels":
+        return Launch(first.itemsize, 0, arguments[-1].size)
+    sparse = name.startswith("sparse")
+    tasks = arguments[3 if name == "sum_rows" else 12 if sparse else 5].reshape(-1, 6)
+    ends = np.append(arguments[9][::5], arguments[9][-5:-3].sum())[tasks[:, 2:4]] if sparse else tasks[:, 2:4]
+    n_targets, n_sources = tasks[:, 1] - tasks[:, 0], ends[:, 1] - ends[:, 0]
+    entries = float(n_targets @ n_sources)
+    if name == "sum_rows":
+        return Launch(first.itemsize, 4 * entries, entries)
+    length = first.size / arguments[3].size if sparse else int(arguments[4])
+    # Each sparse entry reads its panel lines; they are charged as if no cache held them.
+    moved = (n_targets.sum() + n_sources.sum()) * length + entries * (name.endswith("rows") + length * sparse)
+    return Launch(first.itemsize, entries * (2 * length + KERNEL_FUNCTION_FLOPS), moved)
 
-    def note(engine, tasks, bytes_an_entry):
-        n_targets, n_sources = tasks[:, 1] - tasks[:, 0], tasks[:, 3] - tasks[:, 2]
-        entries, size = int(n_targets @ n_sources), engine.width.itemsize
-        # Each sparse entry reads its panel lines; they are charged as if no cache held them.
-        moved = (n_targets.sum() + n_sources.sum()) * nonzeros + entries * (bytes_an_entry + nonzeros * engine._sparse)
-        work.append((size, entries * (2 * nonzeros + KERNEL_FUNCTION_FLOPS), moved * size))
 
-    def counted_fill(engine, targets, sources, tasks, *rest):
-        if engine._uses_blas and len(tasks) == 1:
-            note(engine, tasks, 3)
-        fill(engine, targets, sources, tasks, *rest)
-
-    def counted_tiles(engine, job, targets, sources, tasks, *rest):
-        note(engine, tasks, job == "rows")
-        launch_tiles(engine, job, targets, sources, tasks, *rest)
-
-    def counted_sums(slab, length, slots, tasks, *rest):
-        entries = length * sum(high - low for _, _, low, high, *_ in tasks.reshape(-1, 6).tolist())
-        work.append((slab.itemsize, 4 * entries, entries * slab.itemsize))
-        sum_rows(slab, length, slots, tasks, *rest)
-
-    with (
-        patch.multiple(engine_class, _fill=counted_fill, _launch_tiles=counted_tiles),
-        patch.dict(TWINS, sum_rows=counted_sums),
-    ):
-        yield
+def device_seconds(card, launch, blocks):
+    """Blocks run in waves, and a multiprocessor that has none in the last wave is charged all the same."""
+    busy = blocks / (-(-blocks // card.multiprocessors) * card.multiprocessors)
+    rate = card.float32 if launch.itemsize == 4 else card.float64
+    return max(launch.operations / rate, launch.moved * launch.itemsize / card.memory) / busy / SHARE_OF_PEAK
 
 
 def project(name, X, y, parameters):
+    """Prints a line for each card, and returns the operations."""
     import gpusvm
-    from gpusvm.backends.cuda.engine import CudaEngine
-    from gpusvm.backends.matrix import HostMatrix
+    from benchmarks import replay
 
-    model = gpusvm.SVC(device="cuda", **parameters)
     machine.reset()
-    machine.capacity = 15 << 30
-    work.clear()
-    with counting_work(CudaEngine, HostMatrix(X).mean_row_length), replay.recording() as answers:
-        model.fit(X, y)
-    assert model.converged_.all()
-    counts = machine.counts.copy()
+    machine.capacity, launched = 15 << 30, {kernel: [] for kernel in (*TWINS, "gemm")}
+
+    def counted(kernel, twin):
+        return lambda *arguments: (launched[kernel].append(work_of(kernel, arguments)), twin(*arguments))
+
+    machine.twins = {kernel: counted(kernel, twin) for kernel, twin in (TWINS | {"gemm": np.matmul}).items()}
+    model = gpusvm.SVC(device="cuda", **parameters)
+    with replay.recording() as answers:
+        assert model.fit(X, y).converged_.all()
+    counts, rounds = machine.counts.copy(), len(machine.grids["violating_pairs"])
+    work = [pair for kernel in launched for pair in zip(launched[kernel], machine.grids[kernel], strict=True)]
     traffic, calls = counts["bytes to device"] + counts["bytes to host"], counts["launches"] + len(machine.copies)
-    with threadpool_limits(1):  # idle BLAS threads spin, and would slow the host
+    with threadpool_limits(1, "blas"):  # idle BLAS threads spin, and would slow the host
         host = statistics.median(replay.host_seconds(lambda: model.fit(X, y), answers) for _ in range(5))
-    counted = (
-        f"{sum(flops for _, flops, _ in work) / 1e9:,.0f} | {traffic / 1e6:,.0f} | {calls:,} | {counts['waits']:,}"
-    )
+    operations = sum(launch.operations for launch, _ in work)
+    totals = f"{operations / 1e9:,.0f} | {traffic / 1e6:,.0f} | {rounds:,} | {calls:,} | {counts['waits']:,}"
     for card_name, card in CARDS.items():
-        device = sum(
-            max(flops / (card.float32 if size == 4 else card.float64), moved / card.memory)
-            for size, flops, moved in work
-        )
-        parts = (
-            device / SHARE_OF_PEAK,
-            traffic / card.bus / SHARE_OF_PEAK,
-            calls * SECONDS_A_CALL + counts["waits"] * SECONDS_A_WAIT,
-            host,
-        )
-        times = " | ".join(f"{part:.2f}" for part in (*parts, sum(parts)))
-        print(f"| {name} | {counted} | {card_name} | {times} |", flush=True)
+        device = sum(device_seconds(card, *pair) for pair in work)
+        latency = calls * SECONDS_A_CALL + counts["waits"] * SECONDS_A_WAIT
+        parts = device, traffic / card.bus / SHARE_OF_PEAK, latency, host
+        print(f"| {name} | {totals} | {card_name} |", *(f"{part:.2f} |" for part in (*parts, sum(parts))), flush=True)
+    return operations
 
 
 if __name__ == "__main__":
-    run_heavy_kernels_in_numpy()
     stand_in.install()
-    print(
-        "| Case | GFLOP | MB on the bus | Calls | Waits | Card | Device, "
-        "s | Bus, s | Calls and waits, s | Host, s | Sum, s |"
-    )
-    print("| --- " * 11 + "|")
-    for case in sys.argv[2:] or ("a9a", "fashion-60k"):
+    counted = "Case | GFLOP | MB on the bus | Rounds | Calls | Waits"
+    print(f"| {counted} | Card | Device, s | Bus, s | Calls and waits, s | Host, s | Sum, s |\n" + "| --- " * 12 + "|")
+    for case in sys.argv[2:] or CASES:
         project(case, *datasets.load(case, sys.argv[1])[:2], datasets.CASES[case][1])

@@ -56,12 +56,17 @@ def _sum_rows(slab, length, slots, tasks, *results):
         _deliver(slab.reshape(-1, length)[slots[low:high]], low, *place, results)
 
 
+def _undivided(twin):
+    """The last two arguments are where a grid's blocks add up their shares of the sources."""
+    return lambda *arguments: twin(*arguments[:-2])
+
+
 TWINS = {
     "dense_rows": _dense,
-    "dense_product": _dense,
+    "dense_product": _undivided(_dense),
     "build_panels": lambda *_: None,
     "sparse_rows": _sparse,
-    "sparse_product": _sparse,
+    "sparse_product": _undivided(_sparse),
     "finish_rows": _finish_rows,
-    "sum_rows": _sum_rows,
+    "sum_rows": _undivided(_sum_rows),
 }

@@ -1,51 +1,42 @@
 """Times the host's share of a fit on the CUDA backend, by playing a device's recorded answers back to it."""
 
+import ctypes
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from unittest.mock import patch
 
-import numpy as np
-
-from tests.emulator import launches, memory
-from tests.emulator.machine import Stream
+from tests.emulator import launches, runtime
 
 
 @contextmanager
 def recording():
-    """Yields a list, which gets a copy of everything that the stand-in sends to the host."""
-    answers, get = [], memory.ndarray.get
+    """Yields a list, which gets a copy of everything that the emulated device sends to the host."""
+    answers = []
 
-    def recorded_get(array, stream, out, blocking):
-        get(array, stream, out=out, blocking=blocking)
-        stream._queue(lambda: answers.append(out.copy()))
+    def transfer(target, source, size, to_device):
+        ctypes.memmove(target, source, size)
+        answers.extend([] if to_device else [ctypes.string_at(source, size)])
 
-    with patch.object(memory.ndarray, "get", recorded_get):
+    with patch.object(runtime, "transfer", transfer):
         yield answers
 
 
 def host_seconds(work, answers):
-    """Calls into CUDA do nothing, and the time to deliver an answer is the bus's, so it is left out."""
+    """Launches do nothing, and the time to deliver an answer is the bus's, so it is left out."""
     pending, delivering = answers[::-1], []
 
-    def deliver(array, stream, out, blocking):
-        began = time.perf_counter()
-        np.copyto(out, pending.pop())
-        delivering.append(time.perf_counter() - began)
+    def transfer(target, source, size, to_device):
+        if not to_device:
+            began = time.perf_counter()
+            ctypes.memmove(target, pending.pop(), size)
+            delivering.append(time.perf_counter() - began)
 
-    def untouched_memory(pool, size):
-        return memory._Allocation(np.empty(size + 2 * memory.GUARD, np.uint8))
-
-    def nothing(*arguments, **options):
-        return None
-
-    with ExitStack() as patches:
-        for owner, name in (
-            (launches.RawKernel, "__call__"), (memory.ndarray, "set"), (memory.ndarray, "fill"), (Stream, "synchronize")
-        ):  # fmt: skip
-            patches.enter_context(patch.object(owner, name, nothing))
-        patches.enter_context(patch("cupy.cublas.gemm", nothing))
-        patches.enter_context(patch.object(memory.ndarray, "get", deliver))
-        patches.enter_context(patch.object(memory.MemoryPool, "malloc", untouched_memory))
+    with (
+        patch.object(runtime, "transfer", transfer),
+        patch.object(launches.RawKernel, "__call__", lambda *_: None),
+        patch.object(launches, "queue_kernel", lambda *_: None),
+        patch("tests.emulator.machine.POISONED_UP_TO", 0),
+    ):
         began = time.perf_counter()
         work()
         seconds = time.perf_counter() - began

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from gpusvm.backends.matrix import HostMatrix, Matrix, PrecomputedMatrix, dense
 from gpusvm.runtime.arrays import Array, Rows
+from gpusvm.runtime.sparse import column_outside, require_row_pointers
 
 MAX_CLASSES = 4096
 _CUDA_DLPACK_DEVICES = (2, 13)  # device memory and managed memory
@@ -34,6 +35,8 @@ def on_host(array: Any) -> Any:
 
 def float_rows(X: Any, first_row: int = 0) -> Rows:
     """A finite float32 or float64 array or canonical CSR matrix, copied only if it is not one yet."""
+    if getattr(X, "format", None) == "csc":
+        X.check_format()
     rows: Rows = X.tocsr() if sp.issparse(X) else np.asarray(X)
     if rows.ndim != 2:
         raise ValueError(f"X must have two dimensions, one row for each sample, but its shape is {rows.shape}")
@@ -50,10 +53,10 @@ def float_rows(X: Any, first_row: int = 0) -> Rows:
 
 def _require_valid_indices(rows: Rows) -> None:
     """SciPy does not check a matrix that was put together by hand, and the compiled loops trust it."""
-    if rows.nnz and not 0 <= rows.indices.min() <= rows.indices.max() < rows.shape[1]:
-        raise ValueError(f"the sparse matrix X has a column index outside its {rows.shape[1]} columns")
-    if rows.indptr[-1] > len(rows.data) or (np.diff(rows.indptr) < 0).any():
-        raise ValueError("the sparse matrix X has row pointers that are out of order")
+    require_row_pointers(rows.indptr, rows.shape[0], min(len(rows.data), len(rows.indices)))
+    indices = rows.indices[: rows.nnz]
+    if rows.nnz and not 0 <= indices.min() <= indices.max() < rows.shape[1]:
+        raise column_outside(rows.shape[1])
 
 
 def require_finite(array: Rows, name: str, first_row: int = 0) -> None:
@@ -83,13 +86,13 @@ def as_matrix(X: Any, precomputed: bool = False) -> Matrix:
             )
         return PrecomputedMatrix(entries)
     if is_on_device(X):
-        from gpusvm.backends.cuda.device_matrix import DeviceMatrix
+        from gpusvm.backends.cuda.device_matrix import read_in_place
 
-        matrix = DeviceMatrix(X)
-        if (found := matrix.first_not_finite()) is not None:
-            raise not_finite("X", *found)
-        return matrix
-    return HostMatrix(float_rows(X))
+        if (matrix := read_in_place(X)) is not None:
+            if (found := matrix.first_not_finite()) is not None:
+                raise not_finite("X", *found)
+            return matrix
+    return HostMatrix(float_rows(on_host(X)))
 
 
 def sample_weights(weights: Any, n_rows: int) -> Array:

@@ -52,3 +52,42 @@ __device__ inline double warp_sum(double value) {
     for (int distance = WARP / 2; distance > 0; distance /= 2) value += __shfl_xor_sync(ALL_LANES, value, distance);
     return value;
 }
+
+// Where few targets would leave the card idle, grid z divides a task's sources. This is the block's share of them,
+// in whole units.
+__device__ inline Task own_sources(Task task, int unit) {
+    const offset_t units = (task.source_stop - task.source_start + unit - 1) / unit;
+    const offset_t stop = task.source_start + units * (blockIdx.z + 1) / gridDim.z * unit;
+    task.source_start += units * blockIdx.z / gridDim.z * unit;
+    task.source_stop = stop < task.source_stop ? stop : task.source_stop;
+    return task;
+}
+
+// The first `holders` threads of each such block have COUNT totals. All blocks leave theirs in `partials`, and the
+// last to arrive adds them in the order of z, so no sum depends on which block that is. Says whether it is this
+// one. `arrivals` is zero before and after. All threads of the block must call this.
+template <int COUNT>
+__device__ inline bool add_up_splits(double (&totals)[COUNT], int holders, double* partials, int* arrivals) {
+    __shared__ bool is_last;
+    if (gridDim.z == 1) return true;
+    const offset_t tile = (offset_t)blockIdx.y * gridDim.x + blockIdx.x;
+    volatile double* own = partials + tile * gridDim.z * COUNT * holders + threadIdx.x;
+    const bool holds = threadIdx.x < holders;
+    for (int c = 0; c < COUNT; c++) {
+        if (holds) own[(blockIdx.z * COUNT + c) * holders] = totals[c];
+    }
+    __threadfence();
+    __syncthreads();  // other blocks can see this one's totals
+    if (threadIdx.x == 0) {
+        is_last = atomicAdd(&arrivals[tile], 1) == gridDim.z - 1;
+        if (is_last) arrivals[tile] = 0;
+        __threadfence();
+    }
+    __syncthreads();  // everyone knows whether it is the last
+    if (!is_last || !holds) return is_last;
+    for (int c = 0; c < COUNT; c++) totals[c] = 0;
+    for (int z = 0; z < gridDim.z; z++) {
+        for (int c = 0; c < COUNT; c++) totals[c] += own[(z * COUNT + c) * holders];
+    }
+    return true;
+}

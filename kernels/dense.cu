@@ -89,9 +89,10 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
     dense_product(const real* __restrict__ targets, const real* __restrict__ target_norms,
                   const real* __restrict__ sources, const real* __restrict__ source_norms, int d,
                   const offset_t* __restrict__ tasks, int code, real gamma, real coef0, int degree, int differences,
-                  const real* __restrict__ coef, int columns, double* __restrict__ out) {
+                  const real* __restrict__ coef, int columns, double* __restrict__ out, double* partials,
+                  int* arrivals) {
     __shared__ double totals[2][OWN][THREADS];  // each thread's own until the end
-    const Task task = task_at(tasks, blockIdx.y);
+    const Task task = own_sources(task_at(tasks, blockIdx.y), TILE);
     const Formula formula{code, gamma, coef0, degree, differences};
     const offset_t target = task.target_start + (offset_t)blockIdx.x * TILE;
     if (target >= task.target_stop) return;
@@ -128,8 +129,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
     __syncthreads();  // all partial sums are in shared memory
     const int c = threadIdx.x / TILE, i = threadIdx.x % TILE / SIDE, thread = threadIdx.x % SIDE;
     const offset_t x = target + place_in_tile(thread, i);
-    if (c >= columns || x >= task.target_stop) return;
-    double total = 0;
-    for (int part = 0; part < SIDE; part++) total += totals[c][i][part * SIDE + thread];
-    out[task.out_start + c * task.out_stride + x - task.target_start] += total;
+    double total[1] = {};
+    for (int part = 0; part < SIDE && c < columns; part++) total[0] += totals[c][i][part * SIDE + thread];
+    if (!add_up_splits(total, 2 * TILE, partials, arrivals) || c >= columns || x >= task.target_stop) return;
+    out[task.out_start + c * task.out_stride + x - task.target_start] += total[0];
 }

@@ -7,6 +7,12 @@ __device__ inline double entry_of(const void* data, int is_double, offset_t at) 
     return is_double ? static_cast<const double*>(data)[at] : static_cast<const float*>(data)[at];
 }
 
+__device__ inline offset_t index_of(const void* indices, int bytes, offset_t at) {
+    return bytes == 8 ? static_cast<const offset_t*>(indices)[at] : static_cast<const int*>(indices)[at];
+}
+
+enum IndexFault { SOUND, UNSORTED, OUTSIDE };
+
 __device__ inline offset_t own_row() { return (offset_t)blockIdx.x * WARPS + threadIdx.x / WARP; }
 
 // values[line] = data[rows[line]] − centre, rounded once, and its squared norm as rounded.
@@ -46,25 +52,33 @@ extern "C" __global__ void __launch_bounds__(THREADS)
     if (threadIdx.x % WARP == 0) norms[line] = norm;
 }
 
-// Lines of `figures`: each row's Σx, Σ(x − its mean)² and ‖x − centre‖². Row r is entries starts[r] to
-// starts[r + 1]. Sparse rows pass centred = 0, and get only the first and the last, which is then ‖x‖².
+// Lines of `figures`: each row's Σx, Σ(x − its mean)² and ‖x − centre‖², and what is wrong with its indices. Dense
+// rows pass index_bytes = 0. Without a centre the second figure is 0, and the third is ‖x‖².
 extern "C" __global__ void __launch_bounds__(THREADS)
-    measure_rows(const void* __restrict__ data, int is_double, const offset_t* __restrict__ starts, offset_t count,
-                 int centred, const double* __restrict__ centre, double* __restrict__ figures) {
+    measure_rows(const void* __restrict__ data, int is_double, const void* __restrict__ indices, int index_bytes,
+                 const offset_t* __restrict__ starts, offset_t count, int d, int centred,
+                 const double* __restrict__ centre, double* __restrict__ figures) {
     const offset_t row = own_row();
     if (row >= count) return;
-    const offset_t first = starts[row], length = starts[row + 1] - first;
+    const offset_t first = index_bytes ? starts[row] : row * d, length = index_bytes ? starts[row + 1] - first : d;
     const double pivot = centred ? entry_of(data, is_double, first) : 0;  // moments about it do not cancel
     double total = 0, squares = 0, spread = 0;
+    bool unsorted = false, outside = false;
     for (offset_t k = threadIdx.x % WARP; k < length; k += WARP) {
         const double x = entry_of(data, is_double, first + k), away = centred ? x - centre[k] : x;
         total += x - pivot;
         squares += (x - pivot) * (x - pivot);
         spread += away * away;
+        if (index_bytes == 0) continue;
+        const offset_t column = index_of(indices, index_bytes, first + k);
+        outside |= column < 0 || column >= d;
+        unsorted |= k > 0 && column <= index_of(indices, index_bytes, first + k - 1);
     }
     total = warp_sum(total), squares = warp_sum(squares), spread = warp_sum(spread);
+    outside = __ballot_sync(ALL_LANES, outside), unsorted = __ballot_sync(ALL_LANES, unsorted);
     if (threadIdx.x % WARP != 0) return;
     figures[row] = total + length * pivot;
     figures[count + row] = centred ? squares - total * total / length : 0;
     figures[2 * count + row] = spread;
+    figures[3 * count + row] = outside ? OUTSIDE : unsorted ? UNSORTED : SOUND;
 }

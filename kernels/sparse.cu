@@ -22,16 +22,18 @@ __device__ inline Group group_at(const offset_t* groups, offset_t index) {
 
 // A table has two ints a bucket, a column and its line in the panel, and is at most half full.
 // With as many buckets as columns it needs no hashing.
-__device__ inline unsigned home_bucket(int column, int bits, int d) {
-    return d <= ((offset_t)1 << bits) ? column : (unsigned)column * 2654435769u >> (32 - bits);
+__device__ inline offset_t bucket_of(int column, offset_t probe, int bits, int d) {
+    const unsigned home = d <= ((offset_t)1 << bits) ? column : (unsigned)column * 2654435769u >> (32 - bits);
+    return 2 * ((home + probe) & (((offset_t)1 << bits) - 1));
 }
 
 __device__ inline int panel_line(const int* table, int bits, int d, int column) {
-    for (unsigned bucket = home_bucket(column, bits, d);; bucket = (bucket + 1) & ((1u << bits) - 1)) {
-        const int key = table[2 * (offset_t)bucket];
-        if (key == column) return table[2 * (offset_t)bucket + 1];
-        if (key == EMPTY) return EMPTY;
+    for (offset_t probe = 0; probe >> bits == 0; probe++) {
+        const int* bucket = table + bucket_of(column, probe, bits, d);
+        if (bucket[0] == column) return bucket[1];
+        if (bucket[0] == EMPTY) break;
     }
+    return EMPTY;
 }
 
 // One block a group. Which line a column gets depends on the order of the threads; no result does.
@@ -48,10 +50,10 @@ extern "C" __global__ void __launch_bounds__(BUILDERS)
     for (offset_t entry = starts[group.first] + threadIdx.x; entry < starts[group.first + group.count];
          entry += BUILDERS) {
         const int column = indices[entry];
-        for (unsigned bucket = home_bucket(column, group.table_bits, d);;
-             bucket = (bucket + 1) & ((1u << group.table_bits) - 1)) {
-            const int key = atomicCAS(&table[2 * (offset_t)bucket], EMPTY, column);
-            if (key == EMPTY) table[2 * (offset_t)bucket + 1] = atomicAdd(&n_lines, 1);
+        for (offset_t probe = 0; probe >> group.table_bits == 0; probe++) {
+            int* bucket = table + bucket_of(column, probe, group.table_bits, d);
+            const int key = atomicCAS(bucket, EMPTY, column);
+            if (key == EMPTY) bucket[1] = atomicAdd(&n_lines, 1);
             if (key == EMPTY || key == column) break;
         }
     }
@@ -61,7 +63,8 @@ extern "C" __global__ void __launch_bounds__(BUILDERS)
     for (int row = threadIdx.x / WARP; row < group.count; row += BUILDERS / WARP) {
         const offset_t stop = starts[group.first + row + 1];
         for (offset_t entry = starts[group.first + row] + threadIdx.x % WARP; entry < stop; entry += WARP) {
-            panel[(offset_t)panel_line(table, group.table_bits, d, indices[entry]) * group.count + row] = values[entry];
+            const offset_t line = panel_line(table, group.table_bits, d, indices[entry]);
+            if (line != EMPTY) panel[line * group.count + row] = values[entry];
         }
     }
 }
@@ -153,9 +156,10 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4)
                    const offset_t* __restrict__ source_starts, const real* __restrict__ source_norms, int d,
                    const offset_t* __restrict__ groups, const int* __restrict__ tables, const real* __restrict__ panels,
                    const offset_t* __restrict__ tasks, int code, real gamma, real coef0, int degree, int differences,
-                   const real* __restrict__ coef, int columns, double* __restrict__ out) {
+                   const real* __restrict__ coef, int columns, double* __restrict__ out, double* partials,
+                   int* arrivals) {
     __shared__ double totals[2][THREADS];
-    const Task task = task_at(tasks, blockIdx.y);
+    const Task task = own_sources(task_at(tasks, blockIdx.y), WARPS);
     const Formula formula{code, gamma, coef0, degree, differences};
     const Csr targets{target_values, target_indices, target_starts},
         sources{source_values, source_indices, source_starts};
@@ -180,10 +184,14 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4)
     totals[0][threadIdx.x] = first_total;
     totals[1][threadIdx.x] = last_total;
     __syncthreads();  // all partial sums are in shared memory
-    const int c = threadIdx.x / WARP;
-    if (c >= columns) return;
-    double total = 0;
-    for (int warp = 0; warp < WARPS; warp++) total += totals[c][warp * WARP + threadIdx.x % WARP];
-    total = warp_sum(total);
-    if (threadIdx.x % WARP == 0) out[task.out_start + c * task.out_stride + blockIdx.x] += total;
+    double total[2] = {};
+    if (threadIdx.x < WARP) {
+        for (int c = 0; c < 2; c++) {
+            for (int warp = 0; warp < WARPS; warp++) total[c] += totals[c][warp * WARP + threadIdx.x];
+            total[c] = warp_sum(total[c]);
+        }
+    }
+    if (!add_up_splits(total, 1, partials, arrivals) || threadIdx.x != 0) return;
+    out[task.out_start + blockIdx.x] += total[0];
+    if (columns > 1) out[task.out_start + task.out_stride + blockIdx.x] += total[1];
 }

@@ -20,16 +20,17 @@ extern "C" __global__ void __launch_bounds__(THREADS)
 }
 
 // out[out_start + c·out_stride + i] += Σⱼ slab[slots[j]·length + i]·coef[j, c], over a task's sources j.
-// Grid x runs over the `length` targets, grid y over tasks, grid z over groups of four columns.
+// Grid x runs over a task's targets, once for each group of four columns, and grid y over tasks.
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
     sum_rows(const real* __restrict__ slab, offset_t length, const offset_t* __restrict__ slots,
-             const offset_t* __restrict__ tasks, const real* __restrict__ coef, int columns, double* __restrict__ out) {
-    const Task task = task_at(tasks, blockIdx.y);
-    const offset_t i = (offset_t)blockIdx.x * THREADS + threadIdx.x;
-    const int column = blockIdx.z * COLUMNS;
-    if (i >= length) return;
+             const offset_t* __restrict__ tasks, const real* __restrict__ coef, int columns, double* __restrict__ out,
+             double* partials, int* arrivals) {
+    const Task task = own_sources(task_at(tasks, blockIdx.y), ROWS_PER_FLUSH);
+    const int groups = (columns + COLUMNS - 1) / COLUMNS, column = blockIdx.x % groups * COLUMNS;
+    const offset_t i = (offset_t)(blockIdx.x / groups) * THREADS + threadIdx.x;
+    const bool is_target = i < task.target_stop - task.target_start;
     double totals[COLUMNS] = {};
-    for (offset_t first = task.source_start; first < task.source_stop; first += ROWS_PER_FLUSH) {
+    for (offset_t first = task.source_start; first < task.source_stop && is_target; first += ROWS_PER_FLUSH) {
         const offset_t stop = first + ROWS_PER_FLUSH < task.source_stop ? first + ROWS_PER_FLUSH : task.source_stop;
         real recent[COLUMNS] = {};
 #pragma unroll 4
@@ -41,6 +42,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4)
         }
         for (int c = 0; c < COLUMNS; c++) totals[c] += recent[c];
     }
+    if (!add_up_splits(totals, THREADS, partials, arrivals) || !is_target) return;
     for (int c = 0; c < COLUMNS; c++) {
         if (column + c < columns) out[task.out_start + (column + c) * task.out_stride + i] += totals[c];
     }

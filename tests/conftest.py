@@ -1,11 +1,16 @@
 """Every test that takes `device` runs on NumPy and on CUDA: on the GPU if there is one, else on the emulator."""
 
 import gc
+import importlib.util
 import os
+import sys
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.emulator import stand_in
+from tests.emulator.compiler import host_compiler
+from tests.emulator.machine import machine
 from tests.support import HAS_GPU, unavailable
 
 # Tests name their backend. The default must not depend on the machine, nor find the stand-in.
@@ -15,20 +20,18 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
-if not HAS_GPU:
-    from tests.emulator import stand_in
-
+CAN_EMULATE = not HAS_GPU and host_compiler() and importlib.util.find_spec("cupy")
+if CAN_EMULATE:
     stand_in.install()
 
 
 def _fresh_emulator():
-    from tests.emulator.compiler import host_compiler
-    from tests.emulator.machine import machine
-
-    if host_compiler() is None:
-        unavailable("the emulator needs a C++ compiler")
+    if not CAN_EMULATE:
+        unavailable("the emulator needs CuPy and a C++ compiler")
     if machine.used:
         gc.collect()
+        sys.modules["cupy"].get_default_memory_pool().free_all_blocks()
+    machine.finish_all()
     machine.reset()
     return machine
 

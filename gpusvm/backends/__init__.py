@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 import re
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from gpusvm.backends.choice import choose, cuda_obstacle
+from gpusvm.backends.choice import choose, cuda_obstacle, warn_of_fallback
 
 if TYPE_CHECKING:
     from gpusvm.backends.interface import LocalBackend
@@ -16,10 +16,11 @@ BACKEND, REASON = choose(os.environ.get("GPUSVM_BACKEND", "").strip().lower() or
 
 # The process that first used CUDA. A child forked from it inherits a context that does not work.
 _cuda_process = os.getpid() if BACKEND == "cuda" else None
+_working_gpus: set[int] = set()
 
 
-def gpu_number(device: str | int | None) -> int | None:
-    """The GPU that a `device` setting names: −1 for the current one, None for the CPU."""
+def gpu_number(device: str | int | None, of_data: int | None = None) -> int | None:
+    """The GPU that a `device` setting names, else the data's, else the current one. None is the CPU."""
     global _cuda_process
     name = "auto" if device is None else str(device)
     if name == "cpu" or (name == "auto" and BACKEND == "numpy"):
@@ -39,11 +40,30 @@ def gpu_number(device: str | int | None) -> int | None:
             stacklevel=2,
         )
         return None
-    return int(match[1] or -1)
+    from gpusvm.backends.cuda.probe import count_gpus, current_gpu
+
+    number = int(match[1]) if match[1] else current_gpu() if of_data is None else of_data
+    if number >= count_gpus():
+        raise ValueError(f"device={number} does not exist: this process sees {count_gpus()} GPU(s), numbered from 0")
+    return number
 
 
-def select(device: str | int | None, max_device_memory: float | None = None) -> LocalBackend:
-    number = gpu_number(device)
+def working_gpu(device: str | int | None, of_data: int | None = None) -> int | None:
+    """As `gpu_number`, once that GPU has compiled a CUDA kernel."""
+    number = gpu_number(device, of_data)
+    if number is None or number in _working_gpus:
+        return number
+    if (obstacle := cuda_obstacle(number)) is None:
+        _working_gpus.add(number)
+        return number
+    if device not in (None, "auto") or REASON == "GPUSVM_BACKEND=cuda":
+        raise RuntimeError(f"device={device!r} asks for CUDA, but {obstacle}; or use device='cpu'")
+    warn_of_fallback(obstacle)
+    return None
+
+
+def select(device: str | int | None, max_device_memory: float | None = None, data: Any = None) -> LocalBackend:
+    number = working_gpu(device, getattr(data, "number", None))
     if number is None:
         from gpusvm.backends.cpu import CpuBackend
 

@@ -6,11 +6,12 @@ import ctypes
 import importlib
 import importlib.util
 import os
+import subprocess
 import sys
 import warnings
 from typing import NamedTuple
 
-_INSTALL = "install gpusvm with the extra cuda12 or cuda13, whichever matches `nvidia-smi`"
+_OLDEST_CARD_13, _OLDEST_DRIVER_13 = 7.5, 580  # that CUDA 13 compiles for and runs on; CUDA 12 serves all others
 _DEVICE_FILES = ("/dev/nvidiactl", "/proc/driver/nvidia/version")
 
 
@@ -30,19 +31,36 @@ def machine_has_gpu() -> bool:
     return True
 
 
+def needed_extra() -> str:
+    """By the oldest card. The CUDA version that `nvidia-smi` shows is only the newest that the driver could run."""
+    query = ["nvidia-smi", "--query-gpu=compute_cap,driver_version", "--format=csv,noheader"]
+    try:
+        lines = subprocess.run(query, capture_output=True, text=True, timeout=10).stdout.splitlines()
+        cards = [(float(card), int(driver.split(".")[0])) for card, driver in (line.split(",") for line in lines)]
+    except (OSError, ValueError, subprocess.TimeoutExpired):
+        cards = []
+    recent = cards and all(card >= _OLDEST_CARD_13 and driver >= _OLDEST_DRIVER_13 for card, driver in cards)
+    return "cuda13" if recent else "cuda12"
+
+
+def reinstall_advice() -> str:
+    return f"remove all CuPy packages, and install gpusvm with the extra {needed_extra()}"
+
+
 def _cupy_is_installed() -> bool:
     return sys.modules.get("cupy") is not None or importlib.util.find_spec("cupy") is not None
 
 
-def cuda_obstacle() -> str | None:
-    """Why CUDA cannot run here, with the fix, or None if a CUDA kernel has just been compiled."""
+def cuda_obstacle(number: int | None = None) -> str | None:
+    """Why CUDA cannot run here, with the fix. Only a GPU that is named gets a context, and compiles a CUDA kernel."""
     if not _cupy_is_installed():
-        return f"CuPy is not installed: {_INSTALL}"
+        return f"CuPy is not installed: install gpusvm with the extra {needed_extra()}"
     try:
-        return importlib.import_module("gpusvm.backends.cuda.probe").obstacle()
+        probe = importlib.import_module("gpusvm.backends.cuda.probe")
+        return probe.obstacle() if number is None else probe.obstacle_on(number)
     except Exception as error:  # a broken CuPy fails in many ways, and each must be reported
         cause = " ".join(str(error).split())[:300]
-        return f"CuPy does not load ({type(error).__name__}: {cause}): remove all CuPy packages and {_INSTALL}"
+        return f"CuPy does not load ({type(error).__name__}: {cause}): {reinstall_advice()}"
 
 
 def choose(wanted: str) -> Choice:
@@ -58,7 +76,12 @@ def choose(wanted: str) -> Choice:
         return Choice("numpy", "no NVIDIA driver was found")
     if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
         return Choice("numpy", "CUDA_VISIBLE_DEVICES hides every GPU")
-    obstacle = cuda_obstacle()
-    if obstacle and _cupy_is_installed():
-        warnings.warn(f"gpusvm runs on the CPU although this machine has a GPU: {obstacle}", RuntimeWarning, 2)
-    return Choice("numpy", obstacle) if obstacle else Choice("cuda", "CuPy and a GPU work")
+    if not _cupy_is_installed():
+        return Choice("numpy", "CuPy is not installed: `gpusvm check` names the extra that this card needs")
+    if obstacle := cuda_obstacle():
+        warn_of_fallback(obstacle)
+    return Choice("numpy", obstacle) if obstacle else Choice("cuda", "CuPy finds a GPU")
+
+
+def warn_of_fallback(obstacle: str) -> None:
+    warnings.warn(f"gpusvm runs on the CPU although this machine has a GPU: {obstacle}", RuntimeWarning, 3)

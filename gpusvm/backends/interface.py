@@ -208,6 +208,7 @@ class Workspace(Protocol):
 class LocalWorkspace(Workspace, Protocol):
     data: Matrix
     cache_bytes: int
+    lock: Any  # to hold while the engines of a shared workspace are in use
 
     def engine(self, kernel: KernelFunction, width: Width) -> Engine: ...
 
@@ -220,4 +221,5 @@ class Backend(Protocol):
 
 
 class LocalBackend(Backend, Protocol):
-    def open(self, data: Matrix, cache_bytes: int) -> LocalWorkspace: ...
+    def open(self, data: Matrix, cache_bytes: int, shared: bool = False) -> LocalWorkspace:
+        """Shared workspaces are the models'. They have their scratch memory in common, and are never closed."""

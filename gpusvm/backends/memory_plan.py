@@ -10,6 +10,7 @@ _GRADIENT_BYTES_PER_ROW = 2 * 25 + 16  # two variables (v, G_bar, place, flags) 
 _BYTES_PER_BATCH_ROW = {"rows": 8, "lines": 8, "coefficients": 16 + 8, "tasks": 48 + 40}
 _SPARE_ROWS = 4  # for a task and for alignment, where tables share a buffer
 _SMALL_BUFFERS = 48 * 512  # the allocator rounds each of them up
+FULL_GRID = 1024  # blocks: several waves on the largest cards. A card's own number would make the sums' order its own
 _ROUNDS_OF_BLOCKS = 8  # working sets' worth of small problems that are fetched together
 
 
@@ -37,13 +38,17 @@ class MemoryPlan:
     resident: bool  # whether all rows fit, packed in float32; if not, they are streamed until fewer are active
     cache_bytes: int
 
+    @property
+    def partial_bytes(self) -> int:
+        """For the sums of blocks that divide their sources."""
+        return self.work_bytes // 8
+
     def scratch_sizes(self) -> dict[str, int]:
         """Buffers start at these sizes, so that no ordinary round has to allocate."""
         operands = dict.fromkeys(("sources", "targets", "tile 0", "tile 1"), self.operand_bytes)
         tables = {name: size * (self.batch_rows + _SPARE_ROWS) for name, size in _BYTES_PER_BATCH_ROW.items()}
-        return (
-            operands | tables | {"result": 8 * self.result_entries, "work": self.work_bytes, "panels": self.work_bytes}
-        )
+        work = {"work": self.work_bytes, "panels": self.work_bytes, "partials": self.partial_bytes}
+        return operands | tables | work | {"result": 8 * self.result_entries}
 
 
 def packed_bytes(sizes: Sizes, rows: int, entries: int, itemsize: int) -> int:
@@ -63,7 +68,8 @@ def _scratch(sizes: Sizes, working_set: int) -> tuple[int, int, int, int]:
 def _required_bytes(sizes: Sizes, working_set: int) -> int:
     batch_rows, operand, result_entries, work = _scratch(sizes, working_set)
     per_batch_row = (sum(_BYTES_PER_BATCH_ROW.values()) + 16) * (batch_rows + _SPARE_ROWS)
-    scratch = 4 * operand + 8 * result_entries + 2 * work + per_batch_row + 16 * sizes.longest_row + _SMALL_BUFFERS
+    scratch = 4 * operand + 8 * result_entries + 17 * work // 8 + per_batch_row + 24 * sizes.longest_row
+    scratch += 4 * FULL_GRID + _SMALL_BUFFERS
     return scratch + _GRADIENT_BYTES_PER_ROW * (sizes.n_rows + 64)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from argparse import Namespace
 
 from gpusvm.cli import flags as shared
@@ -20,9 +21,15 @@ def run(flags: Namespace) -> int:
     facts = describe(flags.device, None)
     if not flags.json:  # first, so that they stand above whatever goes wrong
         print("\n".join(f"{name}: {fact}" for name, fact in facts.items()), flush=True)
-    results = list(comparisons(flags.device))
-    failed = sum(not result.passed for result in results)
-    lines = [f"{'ok  ' if r.passed else 'FAIL'} {r.name}: error {r.error:.1e}, limit {r.limit:.1e}" for r in results]
+    results, began = [], time.perf_counter()
+    for result in comparisons(flags.device):
+        results.append(result)
+        if not flags.json:  # as they come, so that a crash shows where it was
+            verdict = "ok  " if result.passed else "FAIL"
+            print(f"{verdict} {result.name}: error {result.error:.1e}, limit {result.limit:.1e}", flush=True)
+    failed = [result.name for result in results if not result.passed]
+    verdict = f"{len(results) - len(failed)} of {len(results)} checks passed in {time.perf_counter() - began:.0f} s"
+    summary = [*(f"{name}: {fact}" for name, fact in facts.items()), *(f"failed: {name}" for name in failed), verdict]
     checks = [result._asdict() | {"passed": result.passed} for result in results]
-    report(flags, [*lines, f"{len(results) - failed} of {len(results)} checks passed"], facts | {"checks": checks})
-    return fail(f"{failed} checks failed: do not trust this backend here, and report this output") if failed else 0
+    report(flags, ["", "For a bug report:", "```", *summary, "```"], facts | {"checks": checks})
+    return fail(f"{len(failed)} checks failed: do not trust this backend here, and report this output") if failed else 0

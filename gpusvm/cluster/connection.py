@@ -25,7 +25,7 @@ def worker_environments(device: str | int | None, threads: int) -> list[dict[str
     number = gpu_number(device)
     if number is None:
         return [{}] * min(threads, _MOST_CPU_WORKERS)
-    if number >= 0:
+    if device not in (None, "auto", "cuda"):
         return [{}]
     from gpusvm.backends.cuda.probe import count_gpus
 

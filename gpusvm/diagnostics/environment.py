@@ -9,6 +9,7 @@ from pathlib import Path
 
 import gpusvm
 from gpusvm import backends
+from gpusvm.backends.choice import machine_has_gpu, needed_extra
 from gpusvm.runtime.machine import thread_count
 
 
@@ -19,7 +20,7 @@ def _processor() -> str:
 
 
 def describe(device: str, n_jobs: int | None) -> dict[str, str]:
-    number = backends.gpu_number(device)
+    number = backends.working_gpu(device)
     facts = {
         "backend": "numpy" if number is None else "cuda",
         "reason": backends.REASON if device == "auto" else f"--device {device}",
@@ -29,6 +30,8 @@ def describe(device: str, n_jobs: int | None) -> dict[str, str]:
         ),
         "processor": f"{_processor()}, {thread_count(n_jobs)} threads",
     }
+    if machine_has_gpu():
+        facts["extra for this card"] = needed_extra()
     if number is None:
         return facts
     from gpusvm.backends.cuda.probe import description

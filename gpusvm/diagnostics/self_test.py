@@ -1,26 +1,33 @@
-"""Runs every routine of a backend against plain NumPy. On a GPU that reaches every CUDA kernel."""
+"""Runs every routine of a backend against plain NumPy. On a GPU that reaches every CUDA kernel, on both sides of
+every size at which it changes its ways.
+"""
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from gpusvm.backends import gpu_number, select
-from gpusvm.backends.interface import Backend, Gram
+from gpusvm.backends import select, working_gpu
+from gpusvm.backends.interface import Gram
 from gpusvm.backends.matrix import HostMatrix, dense
 from gpusvm.diagnostics.throughput import Shape, generate
 from gpusvm.inputs import as_matrix
 from gpusvm.kernel_function import KERNEL_NAMES, KernelFunction
 from gpusvm.prediction.predictor import Predictor
-from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, Width
+from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, Rows, Width, spread_sample
 from gpusvm.training.settings import Examples, Settings
 from gpusvm.training.train import train
 
-_SHAPES = Shape("dense", 9, 9), Shape("dense, many features", 130, 130), Shape("sparse", 5000, 20)
-_ROWS, _ROUNDINGS = 131, 200
+_FEW, _MANY, _SPARSE = Shape("dense", 9, 9), Shape("dense, many features", 130, 130), Shape("sparse", 5000, 20)
+_RBF, _ROUNDINGS = KernelFunction("rbf", 0.5), 200
+_SMALL = 131  # rows: past two tiles, and past one group of sparse sources
+_JUDGED = 600  # targets, at most, for which NumPy computes the sums
+_LEAK_NOISE = 8  # MB by which a card's free memory may move on its own
 
 
 class Comparison(NamedTuple):
@@ -33,10 +40,33 @@ class Comparison(NamedTuple):
         return self.error <= self.limit  # NaN fails
 
 
-def _twin(X: Array, kernel: KernelFunction) -> Array:
-    dots = X @ X.T
+class _Large(NamedTuple):
+    name: str
+    shape: Shape
+    targets: int
+    sources: int
+    megabytes: float | None = None  # on the device
+    cache: int = 0
+
+
+_LARGE = (
+    _Large("sources divided among blocks", _FEW, 70, 4200),
+    _Large("sources divided among blocks", _MANY, 70, 4200),
+    _Large("sources divided among blocks", _SPARSE, 20, 4200),
+    _Large("long sums in one block", _FEW, 11_000, 4000),
+    _Large("a row cache that evicts", _MANY, 1300, 700, cache=2 << 20),
+    _Large("rows too long for one batch of panels", Shape("sparse", 300_000, 200), 40, 300, 4),
+    _Large("streamed", Shape("dense", 40, 40), 9000, 30, 1),
+    _Large("streamed", _SPARSE, 5000, 9, 1),
+    _Large("more than the staging memory holds", Shape("dense", 1000, 1000), 2500, 40),
+)
+
+
+def _twin(A: Rows, B: Rows, kernel: KernelFunction) -> Array:
+    dots = dense(A @ B.T)
     if kernel.name == "rbf":
-        return np.exp(-kernel.gamma * (dots.diagonal()[:, None] + dots.diagonal() - 2 * dots))
+        a, b = (np.asarray(sp.csr_matrix(rows).power(2).sum(axis=1)) for rows in (A, B))
+        return np.exp(-kernel.gamma * (a + b.T - 2 * dots))
     inner = kernel.gamma * dots + kernel.coef0
     return {"linear": dots, "poly": inner**kernel.degree, "sigmoid": np.tanh(inner)}[kernel.name]
 
@@ -45,67 +75,118 @@ def _relative(found: Array, expected: Array) -> float:
     return float(np.abs(found - expected).max() / np.abs(expected).max())
 
 
-def _errors(gram: Gram, K: Array, width: Width) -> Iterator[tuple[str, float]]:
-    rng, rows = np.random.default_rng(0), np.arange(len(K))
-    coef, v = rng.standard_normal((len(K), 3)), rng.standard_normal(len(K))
-    block = gram.blocks(rows, np.array([0, len(K)]), width).values.reshape(len(K), -1)[:, : len(K)]
-    yield "kernel rows", _relative(block, K)
-    yield "products", _relative(gram.product(rows, rows, coef, width), (K @ coef).T)
+def _within_rounding(name: str, errors: list[float], width: Width) -> Comparison:
+    return Comparison(f"{name}, {width}", float(np.max(errors)), _ROUNDINGS * float(np.finfo(width).epsneg))
+
+
+@contextmanager
+def _gram(device: str, X: Rows, kernel: KernelFunction, cache: int, megabytes: float | None = None) -> Iterator[Gram]:
+    with (
+        closing(select(device, megabytes).open(HostMatrix(X), cache)) as workspace,
+        closing(workspace.gram(kernel)) as gram,
+    ):
+        yield gram
+
+
+def _gradient_errors(gram: Gram, X: Rows, n: int, n_sources: int, width: Width) -> Iterator[tuple[str, float]]:
+    rng, rows, judged = np.random.default_rng(0), np.arange(n), spread_sample(n, _JUDGED)
+    v, flags = rng.standard_normal(n), rng.integers(4, size=n).astype(np.uint8)
+    expected = np.stack((v, v))[:, judged]
     with closing(gram.gradient(width)) as gradient:
-        flags = rng.integers(4, size=len(K)).astype(np.uint8)
         gradient.reset(rows, v, v, np.zeros_like(flags))
-        gradient.update(rows, flags, rows, coef[:, :2])
+        for _ in range(2):  # the second meets what the first left in the cache and the scratch memory
+            sources, coef = rng.permutation(X.shape[0])[:n_sources], rng.standard_normal((n_sources, 2))
+            gradient.update(rows, flags, sources, coef)
+            expected += (_twin(X[judged], X[sources], gram.kernel) @ coef * (-1, 1)).T
         updated, g_bar = gradient.read()
-        yield "gradient update", _relative(np.stack((updated, g_bar)), v + (K @ coef[:, :2] * (-1, 1)).T)
-        winners = [
-            [
-                np.where((flags >> line & 1 > 0) & (rows % 3 == k), updated * (1 - 2 * line), -np.inf).argmax()
-                for k in range(3)
-            ]
-            for line in range(2)
-        ]
-        yield "reduction", float((gradient.violators(3, 1, rows[:1]).positions != winners).sum())
+        yield "gradient update", _relative(np.stack((updated, g_bar))[:, judged], expected)
+        found = gradient.violators(11, 1, judged)
+    candidates = [np.where(flags >> line & 1, updated * (1 - 2 * line), -np.inf) for line in range(2)]
+    winners = [
+        [k + 11 * line[k::11].argmax() if line[k::11].max() > -np.inf else -1 for k in range(11)] for line in candidates
+    ]
+    yield "reduction", float((found.positions != winners).sum() + (found.watched != updated[judged]).sum())
 
 
-def _routines(backend: Backend) -> Iterator[Comparison]:
-    for shape in _SHAPES:
-        X = generate(shape, _ROWS)[0]
-        for width in (FLOAT32, FLOAT64):
-            errors: dict[str, list[float]] = {}
-            with closing(backend.open(HostMatrix(X), 1 << 20)) as workspace:
-                for kernel in (KernelFunction(name, 0.5, 0.3) for name in KERNEL_NAMES[:4]):
-                    with closing(workspace.gram(kernel)) as gram:
-                        for routine, error in _errors(gram, _twin(dense(X), kernel), width):
-                            errors.setdefault(routine, []).append(error)
-            limit = _ROUNDINGS * float(np.finfo(width).epsneg)
-            yield from (
-                Comparison(f"{name}, {shape.name}, {width}", float(np.max(all_four)), limit)
-                for name, all_four in errors.items()
-            )
+def _block_error(gram: Gram, K: Array, width: Width) -> float:
+    blocks = gram.blocks(np.arange(len(K)), np.array([0, len(K)]), width)
+    return _relative(blocks.values[: len(K) * blocks.strides[0]].reshape(len(K), -1)[:, : len(K)], K)
 
 
-def _whole_fit(device: str) -> Iterator[Comparison]:
-    """The small cap makes a few hundred rows take many rounds."""
-    X, y = generate(_SHAPES[0], 400)
-    decisions = []
-    for where in (device, "cpu"):
-        settings = Settings(tol=1e-5, device=where, max_device_memory=4)
-        model = train(HostMatrix(X), Examples(y, np.ones(len(y)), np.arange(2)), settings).model
-        decisions.append(Predictor(model, where).map(X, np.asarray)[:, 0])
-    yield Comparison("a model trained on both backends", _relative(*decisions), 1e-3)
+def _routines(device: str, width: Width) -> Iterator[Comparison]:
+    rows, coef = np.arange(_SMALL), np.random.default_rng(0).standard_normal((_SMALL, 5))
+    for shape in (_FEW, _MANY, _SPARSE, Shape("sparse, few features", 40, 5)):
+        X, errors = generate(shape, _SMALL)[0], dict[str, list[float]]()
+        for kernel in (KernelFunction(name, 0.5, 0.3) for name in KERNEL_NAMES[:4]):
+            with _gram(device, X, kernel, 1 << 20) as gram:
+                K = _twin(X, X, kernel)
+                products = [
+                    _relative(gram.product(rows, rows, coef[:, :c], width), (K @ coef[:, :c]).T) for c in (1, 5)
+                ]
+                found = [("kernel rows", _block_error(gram, K, width)), ("products", max(products))]
+                for routine, error in (*found, *_gradient_errors(gram, X, _SMALL, _SMALL, width)):
+                    errors.setdefault(routine, []).append(error)
+        yield from (_within_rounding(f"{routine}, {shape.name}", found, width) for routine, found in errors.items())
+
+
+def _large_sizes(device: str, width: Width) -> Iterator[Comparison]:
+    for name, shape, targets, sources, megabytes, cache in _LARGE:
+        X = generate(shape, max(targets, sources))[0]
+        with _gram(device, X, _RBF, cache, megabytes) as gram:
+            errors = [error for _, error in _gradient_errors(gram, X, targets, sources, width)]
+        yield _within_rounding(f"{name}, {shape.name}", errors, width)
+
+
+def _far_rows(device: str) -> Iterator[Comparison]:
+    X = generate(Shape("", 40, 5), 70)[0].toarray()
+    X[:, 0] = np.arange(len(X)) // 7 * 1e8
+    K = np.exp(-_RBF.gamma * np.square(X[:, None] - X).sum(axis=2))
+    for name, rows in (("dense", X), ("sparse", sp.csr_matrix(X))):
+        with _gram(device, rows, _RBF, 0) as gram:
+            yield _within_rounding(f"distances of far rows, {name}", [_block_error(gram, K, FLOAT64)], FLOAT64)
+
+
+def _device_input(number: int) -> Iterator[Comparison]:
+    from gpusvm.backends.cuda.probe import device_copy
+
+    for shape in (_MANY, Shape("sparse", 5000, 40)):
+        X = generate(shape, _SMALL)[0]
+        matrix, full = as_matrix(device_copy(X, number)), dense(X)
+        expected = (
+            full.sum(axis=1),
+            full.var(axis=1) * X.shape[1],
+            np.square(full - (not sp.issparse(X)) * full.mean(axis=0)).sum(axis=1),
+        )
+        errors = [_relative(*pair) for pair in zip(vars(matrix.figures).values(), expected, strict=True)]
+        errors.append(_relative(dense(matrix.take(np.arange(_SMALL)[::-1])), full[::-1]))
+        yield _within_rounding(f"rows that lie on the device, {shape.name}", errors, FLOAT64)
+
+
+def _decisions(X: Array, y: Array, settings: Settings) -> Array:
+    model = train(HostMatrix(X), Examples(y, np.ones(len(y)), np.unique(y)), settings).model
+    return Predictor(model, settings.device).map(X, np.asarray)
+
+
+def _whole_fits(device: str, number: int) -> Iterator[Comparison]:
+    from gpusvm.backends.cuda.probe import free_bytes
+
+    X, y = generate(_FEW, 500)
+    for name, labels in (("two", y), ("four", 2 * y + (X[:, 5] > 0))):  # the cap makes these few rows take many rounds
+        both = [_decisions(X, labels, Settings(tol=1e-5, device=on, max_device_memory=2)) for on in (device, "cpu")]
+        yield Comparison(f"a model of {name} classes, trained on both backends", _relative(*both), 1e-3)
+    (X, y), free = generate(Shape("", 4000, 4000), 60), []
+    for _ in range(4):  # the first loads code, which stays
+        _decisions(np.tile(X, (1, 4)), y, Settings(device=device, precision="float32"))
+        gc.collect()
+        free.append(free_bytes(number))
+    yield Comparison("MB lost to three fits and predictions", max(0, free[0] - free[-1]) / 2**20, _LEAK_NOISE)
 
 
 def comparisons(device: str) -> Iterator[Comparison]:
-    yield from _routines(select(device))
-    if (number := gpu_number(device)) is not None:
-        from gpusvm.backends.cuda.probe import device_copy
-
-        X = generate(_SHAPES[1], _ROWS)[0]
-        figures = as_matrix(device_copy(X, number)).figures
-        expected = np.stack((X.sum(axis=1), X.var(axis=1) * X.shape[1], ((X - X.mean(axis=0)) ** 2).sum(axis=1)))
-        yield Comparison(
-            "figures of rows on the device",
-            _relative(np.stack((figures.sums, figures.scatter, figures.spread)), expected),
-            1e-12,
-        )
-        yield from _whole_fit(device)
+    for group in (_routines, _large_sizes):
+        for width in (FLOAT32, FLOAT64):
+            yield from group(device, width)
+    yield from _far_rows(device)
+    if (number := working_gpu(device)) is not None:
+        yield from _device_input(number)
+        yield from _whole_fits(device, number)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -51,16 +50,15 @@ class DecisionFunction:
             self._tile_rows = min(self._tile_rows, 1 + _TILE_ENTRIES // max(1, len(self._coef)))
             return
         self._vectors = HostMatrix(vectors, sparse=sparse)
-        self._workspace = backend.open(self._vectors, 0)
-        self.width = self._choose_width()
-        if self._expansion(self.width).engine.remote:
-            self._lock = threading.Lock()  # a device's scratch memory serves one call at a time
+        self._workspace = backend.open(self._vectors, 0, shared=True)
+        self._lock = self._workspace.lock
+        with self._lock:
+            self.width = self._choose_width()
+            self._tile_rows = min(self._tile_rows, self._expansion(self.width).tile_rows)
 
     def tiles(self, X: Rows | Matrix) -> Iterator[Array]:
         """[row, decision value] for consecutive tiles of X."""
         step = self._tile_rows
-        if self._needs_engine:
-            step = min(step, self._expansion(self.width).tile_rows)
         for first in range(0, X.shape[0], step):
             with self._lock:
                 sums = self._tile_sums(X, first, min(first + step, X.shape[0]))

@@ -8,6 +8,15 @@ import scipy.sparse as sp
 from gpusvm.runtime.arrays import Array, Rows
 
 
+def require_row_pointers(starts: Array, n_rows: int, n_entries: int) -> None:
+    if len(starts) != n_rows + 1 or starts[0] != 0 or starts[-1] > n_entries or (starts[1:] < starts[:-1]).any():
+        raise ValueError("the sparse matrix X has row pointers that are out of order, or do not fit its entries")
+
+
+def column_outside(width: int) -> ValueError:
+    return ValueError(f"the sparse matrix X has a column index outside its {width} columns, which count from 0")
+
+
 def used_columns(X: Rows) -> tuple[Array, Rows]:
     """The columns that hold anything and those columns alone, so that a huge index costs no memory."""
     if not sp.issparse(X):

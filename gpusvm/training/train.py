@@ -35,7 +35,9 @@ class Fit(NamedTuple):
 def workspace_for(data: Matrix, settings: Settings, backend: Backend | None = None) -> Iterator[Workspace]:
     if backend is None:
         # A precomputed matrix is read where it lies: sending it to a GPU would cost as much as using it.
-        backend = select("cpu" if settings.kernel == "precomputed" else settings.device, settings.max_device_memory)
+        backend = select(
+            "cpu" if settings.kernel == "precomputed" else settings.device, settings.max_device_memory, data
+        )
     origin = origin_of(data) if settings.kernel == "linear" else None
     with (
         team_of(settings.n_jobs),

@@ -55,3 +55,51 @@ def test_unknown_devices_are_refused(cuda):
     for device, message in (("tpu", "device must be"), (99, "does not exist")):
         with pytest.raises(ValueError, match=message):
             gpusvm.SVC(device=device).fit(*blobs(10))
+
+
+@pytest.fixture
+def unprobed(emulator, monkeypatch):
+    monkeypatch.setattr("gpusvm.backends._working_gpus", set())
+    return emulator
+
+
+def test_only_the_gpu_that_is_asked_for_must_work(unprobed):
+    unprobed.full_cards, (X, y) = {0}, blobs(40)
+    with pytest.raises(RuntimeError, match="GPU 0 has no free memory"):
+        gpusvm.SVC(device="cuda").fit(X, y)
+    assert gpusvm.SVC(device="cuda:1").fit(X, y).score(X, y) > 0.6 and unprobed.contexts == {1}
+
+
+def test_a_default_gpu_that_is_full_gives_way_to_the_cpu(unprobed, monkeypatch):
+    unprobed.full_cards = {0}
+    monkeypatch.setattr("gpusvm.backends.BACKEND", "cuda")
+    with pytest.warns(RuntimeWarning, match="no free memory"):
+        assert gpusvm.SVC().fit(*blobs(40)).converged_.all()
+
+
+def test_the_cpu_makes_no_context_on_a_gpu(emulator):
+    fit = "; gpusvm.SVC(device='cpu').fit([[0], [1]], [0, 1]).predict([[0]])"
+    contexts = "; from tests.emulator.machine import machine; print(machine.contexts)"
+    ran = python(ON_EMULATOR + WITH_DRIVER + SHOW + fit + contexts, GPUSVM_BACKEND="auto", CUDA_VISIBLE_DEVICES="0")
+    assert ran.stdout == "cuda\nset()\n", ran.stderr
+
+
+@pytest.mark.parametrize(
+    ("cards", "extra"),
+    [
+        ("7.0, 580.65.06", "cuda12"),
+        ("8.0, 580.65.06\n6.1, 580.65.06", "cuda12"),
+        ("8.0, 535.104.05", "cuda12"),
+        ("7.5, 580.65.06", "cuda13"),
+        ("No devices were found", "cuda12"),
+    ],
+)
+def test_the_extra_follows_the_oldest_card(cards, extra, tmp_path, monkeypatch):
+    from gpusvm.backends import choice
+    from gpusvm.diagnostics import environment
+
+    (tmp_path / "nvidia-smi").write_text(f"#!/bin/sh\necho '{cards}'")
+    (tmp_path / "nvidia-smi").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setattr(environment, "machine_has_gpu", lambda: True)
+    assert environment.describe("cpu", 1)["extra for this card"] == extra and extra in choice.reinstall_advice()

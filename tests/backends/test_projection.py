@@ -2,6 +2,7 @@
 
 import pytest
 
+from benchmarks import projection
 from tests.support import python
 
 SCRIPT = """
@@ -9,10 +10,8 @@ import sys
 from benchmarks import projection
 from tests.support import blobs
 
-projection.run_heavy_kernels_in_numpy()
 projection.stand_in.install()
-projection.project("blobs", *blobs(2500, int(sys.argv[1]), density=float(sys.argv[2])), {})
-print(sum(operations for _, operations, _ in projection.work))
+print(projection.project("blobs", *blobs(2500, int(sys.argv[1]), density=float(sys.argv[2])), {}))
 """
 
 
@@ -21,6 +20,13 @@ def test_the_projection_counts_a_whole_fit(emulator, d, density):
     done = python(SCRIPT, d, density)
     assert done.returncode == 0, done.stderr
     *lines, operations = done.stdout.splitlines()
-    assert [line.split(" | ")[5] for line in lines] == ["T4", "A100"]
+    assert [line.split(" | ")[6] for line in lines] == ["T4", "A100"]
     whole_matrix = 2500**2 * (2 * d * density + 20)
     assert 0.3 * whole_matrix < int(float(operations)) < 10 * whole_matrix
+
+
+def test_idle_multiprocessors_are_charged():
+    card, launch = projection.CARDS["A100"], projection.Launch(4, 1e12, 0)
+    assert projection.device_seconds(card, launch, 27) == pytest.approx(
+        4 * projection.device_seconds(card, launch, 216)
+    )

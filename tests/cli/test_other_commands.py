@@ -69,7 +69,7 @@ def test_plot_decision_shows_the_model():
 def test_check_runs_every_cuda_kernel(run, emulator):
     out = run("check --device cuda").out
     assert "backend: cuda" in out and "card: Emulated" in out and "FAIL" not in out
-    assert set(emulator.launched) == {*declarations(), "gemm"}
+    assert set(emulator.grids) == {*declarations(), "gemm"}
 
 
 def test_check_fails_on_a_wrong_kernel(run, emulator, monkeypatch):

@@ -1,1 +1,1 @@
-"""Runs the shipped CUDA sources and the shipped CUDA backend on a CPU."""
+"""Runs the shipped CUDA sources and the shipped CUDA backend, with the real CuPy, on a CPU."""

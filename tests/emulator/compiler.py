@@ -32,7 +32,10 @@ def host_compiler():
 @functools.cache
 def build(source, options):
     exports = "".join(f"EXPORT_KERNEL({name})\n" for name in re.findall(r"__launch_bounds__\([^)]*\)\s+(\w+)", source))
-    text = f"{HEADER.read_text()}\n{source}\n{exports}"
+    return build_plain(f"{HEADER.read_text()}\n{source}\n{exports}", options)
+
+
+def build_plain(text, options=()):
     folder = Path(tempfile.gettempdir()) / f"gpusvm-emulator-{getpass.getuser()}"
     folder.mkdir(mode=0o700, exist_ok=True)
     library = folder / f"{hashlib.sha256(repr((text, options, FLAGS)).encode()).hexdigest()[:24]}.so"

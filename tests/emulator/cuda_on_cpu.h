@@ -3,6 +3,7 @@
 // caller picks, so a missing barrier changes the result.
 #include <math.h>
 #include <setjmp.h>
+#include <signal.h>
 #include <stdlib.h>
 #include <string.h>
 #include <ucontext.h>
@@ -117,18 +118,27 @@ static const char* run_block(const std::vector<unsigned>& warps, const std::vect
     }
 }
 
-static const char* run_grid(const unsigned* grid, unsigned threads, int order) {
+static const char* run_blocks(const unsigned* grid, unsigned threads, int order) {
     gridDim = {grid[0], grid[1], grid[2]};
     blockDim = {threads, 1, 1};
     const auto warps = ordered((threads + LANES - 1) / LANES, order), lanes = ordered(LANES, order);
     for (unsigned block : ordered((size_t)grid[0] * grid[1] * grid[2], order)) {
         blockIdx = {block % grid[0], block / grid[0] % grid[1], block / grid[0] / grid[1]};
-        if (const char* error = run_block(warps, lanes)) {
-            for (Fiber& fiber : fibers) fiber.started = false;
-            return error;
-        }
+        if (const char* error = run_block(warps, lanes)) return error;
     }
     return nullptr;
+}
+
+// The launcher puts pages that cannot be touched beside each array.
+static const char* run_grid(const unsigned* grid, unsigned threads, int order) {
+    static sigjmp_buf launcher;
+    static struct sigaction own, before;
+    own.sa_handler = [](int) { siglongjmp(launcher, 1); };
+    sigaction(SIGSEGV, &own, &before);
+    const char* error = sigsetjmp(launcher, 1) ? "read or wrote out of bounds" : run_blocks(grid, threads, order);
+    sigaction(SIGSEGV, &before, nullptr);
+    for (Fiber& fiber : fibers) fiber.started &= !error;
+    return error;
 }
 
 template <class T>
@@ -139,16 +149,17 @@ const unsigned long long* exchange(T value) {
     return box + threadIdx.x / LANES * LANES;
 }
 
-// NumPy's name for a parameter's type, as the compiler sees it, with * for a pointer.
+// NumPy's name for a parameter's type, as the compiler sees it, with * for a pointer and ! if that only reads.
 template <class T>
 std::string type_name() {
     using Element = std::remove_cv_t<std::remove_pointer_t<T>>;
     std::string name = std::is_pointer_v<T> ? "*" : "";
+    const char* end = std::is_const_v<std::remove_pointer_t<T>> ? "! " : " ";
     if constexpr (std::is_void_v<Element>) {
-        return name + "void ";
+        return name + "void" + end;
     } else {
         return name + (std::is_floating_point_v<Element> ? "f" : std::is_signed_v<Element> ? "i" : "u") +
-               std::to_string(sizeof(Element)) + " ";
+               std::to_string(sizeof(Element)) + end;
     }
 }
 
@@ -188,6 +199,8 @@ inline unsigned __ballot_sync(unsigned, bool vote) {
     for (int lane = 0; lane < emulator::LANES; lane++) bits |= votes[lane] << lane;
     return bits;
 }
+
+inline void __threadfence() {}  // blocks run one after another
 
 inline int __ffs(unsigned bits) { return __builtin_ffs(bits); }
 

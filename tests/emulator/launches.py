@@ -1,57 +1,98 @@
-"""RawKernel and cuBLAS, strict about all that the real ones take on trust."""
+"""What would run on the card itself: RawKernel and cuBLAS, strict about all that the real ones take on trust."""
 
+import ctypes
+import functools
+import math
+import mmap
+import types
+
+import cupy
 import numpy as np
 
 from tests.emulator.compiler import BuiltKernel
-from tests.emulator.machine import Misuse, get_current_stream, machine, require_current
-from tests.emulator.memory import GUARD, ndarray
+from tests.emulator.machine import BACKWARD, Misuse, machine
+from tests.emulator.runtime import touch_card
 
 _LARGEST_GRID = (2**31 - 1, 65535, 65535)
+_FENCED_BYTES, _FENCE_BYTES = 1 << 20, 1 << 24
 
 
-def _argument(name, position, expected, value):
-    where = f"{name}, argument {position}"
+def on_host(array):
+    """NumPy's view of a device array's memory."""
+    extent = sum((size - 1) * stride for size, stride in zip(array.shape, array.strides, strict=True)) + array.itemsize
+    raw = (ctypes.c_char * extent).from_address(array.data.ptr) if array.size else None
+    return np.ndarray(array.shape, array.dtype, raw, strides=array.strides if array.size else None)
+
+
+def queue_kernel(name, blocks, work):
+    touch_card()
+    machine.counts["launches"] += 1
+    machine.grids[name].append(blocks)
+    machine.stream(cupy.cuda.get_current_stream().ptr).queue(work, is_kernel=True)
+
+
+@functools.cache
+def _fenced_region(number):
+    """Its address, and what keeps it alive. On either side lie pages that cannot be touched."""
+    pages = mmap.mmap(-1, _FENCED_BYTES + 2 * _FENCE_BYTES, mmap.MAP_PRIVATE)
+    first = ctypes.addressof(ctypes.c_char.from_buffer(pages))
+    for fence in (first, first + _FENCE_BYTES + _FENCED_BYTES):
+        assert not ctypes.CDLL(None).mprotect(ctypes.c_void_p(fence), ctypes.c_size_t(_FENCE_BYTES), 0)
+    return first + _FENCE_BYTES, pages
+
+
+def _run_fenced(built, values, spans, grid, threads):
+    """Each array is moved up against a fence: with its end, or with its start when threads run backward."""
+    groups = []  # arrays that overlap move together
+    for position, (address, size) in sorted(spans.items(), key=lambda item: item[1]):
+        if not groups or address >= groups[-1][1]:
+            groups.append([address, address, []])
+        groups[-1][1] = max(groups[-1][1], address + size)
+        groups[-1][2].append(position)
+    written = []
+    for number, (first, stop, positions) in enumerate(groups):
+        if stop - first <= _FENCED_BYTES:
+            place = _fenced_region(number)[0] + (machine.order != BACKWARD) * (_FENCED_BYTES - (stop - first))
+            ctypes.memmove(place, first, stop - first)
+            for position in positions:
+                values[position] = np.array([place + spans[position][0] - first], np.uintp)
+            if not all(built.signature[position].endswith("!") for position in positions):
+                written.append((first, place, stop - first))
+    error = built.run(values, grid, threads, machine.order)
+    for move in written:
+        ctypes.memmove(*move)
+    return error
+
+
+def _argument(where, expected, value):
     if not expected.startswith("*"):
         if not isinstance(value, np.generic) or value.dtype != np.dtype(expected):
             raise Misuse(f"{where}: expected a NumPy scalar of type {expected}, got {type(value).__name__}")
         return np.array([value])
-    if not isinstance(value, ndarray):
+    if not isinstance(value, cupy.ndarray):
         raise Misuse(f"{where}: expected a device array, got {type(value).__name__}")
     if not value.flags.c_contiguous:
         raise Misuse(f"{where}: a kernel would ignore this view's strides")
-    if expected != "*void" and value.dtype != np.dtype(expected[1:]):
-        raise Misuse(f"{where}: expected an array of {expected[1:]}, got {value.dtype}")
-    require_current(value._allocation.device, where)
-    return np.array([value._values.ctypes.data], np.uintp)
-
-
-def _surroundings(arrays):
-    """For each array, the bytes around it that belong to none of the arrays."""
-    spans = [
-        (array._allocation.raw, array._values.ctypes.data - array._allocation.raw.ctypes.data, array.nbytes)
-        for array in arrays
-    ]
-    surroundings = []
-    for raw, start, size in spans:
-        places = np.r_[start - GUARD : start, start + size : start + size + GUARD]
-        for other, first, length in spans:
-            if other is raw:
-                places = places[(places < first) | (places >= first + length)]
-        surroundings.append((raw, places))
-    return surroundings
+    if (kind := expected.strip("*!")) != "void" and value.dtype != np.dtype(kind):
+        raise Misuse(f"{where}: expected an array of {kind}, got {value.dtype}")
+    if value.data.ptr % value.itemsize:
+        raise Misuse(f"{where} is misaligned")
+    machine.require_current(value.data.device_id, where)
+    return np.array([value.data.ptr], np.uintp)
 
 
 class RawKernel:
     def __init__(self, code, name, options=()):
-        self._recipe, self._name, self._built = (code, name, options), name, None
+        self._recipe, self.name, self._built = (code, name, options), name, None
 
     def compile(self, log_stream=None):
+        touch_card()
         self._built = self._built or BuiltKernel(*self._recipe)
 
-    def __call__(self, grid, block, args, **kwargs):
+    def __call__(self, grid, block, args):
         self.compile()
-        name, built, order = self._name, self._built, machine.order
-        if not all(type(part) is tuple for part in (grid, block, args)) or kwargs:
+        name, built = self.name, self._built
+        if not all(type(part) is tuple for part in (grid, block, args)):
             raise Misuse(f"{name}: grid, block and arguments must be tuples")
         grid = (*grid, 1, 1)[:3]
         if not all(0 < size <= limit for size, limit in zip(grid, _LARGEST_GRID, strict=True)):
@@ -60,33 +101,51 @@ class RawKernel:
             raise Misuse(f"{name}: the block {block} is past CUDA's limits, or not one-dimensional")
         if len(args) != len(built.signature):
             raise Misuse(f"{name} takes {len(built.signature)} arguments, not {len(args)}")
-        values = [
-            _argument(name, position, *pair) for position, pair in enumerate(zip(built.signature, args, strict=True))
-        ]
-        surroundings = _surroundings([value for value in args if isinstance(value, ndarray)])
+        values = [_argument(f"{name}, argument {k}", built.signature[k], value) for k, value in enumerate(args)]
+        if name in machine.twins:
+            plain = [on_host(value) if isinstance(value, cupy.ndarray) else value for value in args]
+            return queue_kernel(name, math.prod(grid), functools.partial(machine.twins[name], *plain))
+        spans = {k: (value.data.ptr, value.nbytes) for k, value in enumerate(args) if isinstance(value, cupy.ndarray)}
 
         def run():
-            before = [raw[places] for raw, places in surroundings]
-            if error := built.run(values, grid, block[0], order):
+            if error := _run_fenced(built, values, spans, grid, block[0]):
                 raise Misuse(f"{name}: {error}")
-            if any((raw[places] != old).any() for (raw, places), old in zip(surroundings, before, strict=True)):
-                raise Misuse(f"{name} wrote out of bounds")
 
-        machine.counts["launches"] += 1
-        machine.launched[name] += 1
-        get_current_stream()._queue(run)
+        return queue_kernel(name, math.prod(grid), run)
 
 
-def gemm(transa, transb, a, b, out=None, alpha=1.0, beta=0.0):
-    for array in (a, b, out):
-        if not isinstance(array, ndarray) or not array.flags.c_contiguous or array.dtype != a.dtype or not array.size:
-            raise Misuse("gemm would copy or refuse this operand")
-        require_current(array._allocation.device, "gemm's operand")
-    if (alpha, beta) != (1, 0):
-        raise Misuse("the stand-in has only the plain product")
-    left, right = ({"N": array._values, "T": array._values.T}[how] for array, how in ((a, transa), (b, transb)))
-    product = out._values
-    machine.counts["launches"] += 1
-    machine.launched["gemm"] += 1
-    get_current_stream()._queue(lambda: np.matmul(left, right, out=product))
-    return out
+class CUBLASError(RuntimeError):
+    status = 3  # CUBLAS_STATUS_ALLOC_FAILED
+
+
+def _gemm(dtype, handle, turn_a, turn_b, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc):
+    def matrix(address, rows, columns, stride):
+        size = ((columns - 1) * stride + rows) * dtype.itemsize
+        if stride < rows or not machine.device_memory.holding(address, size):
+            raise Misuse("gemm's operand reaches outside its memory")
+        raw = (ctypes.c_char * size).from_address(address)
+        return np.ndarray((rows, columns), dtype, raw, strides=(dtype.itemsize, stride * dtype.itemsize))
+
+    if "cuBLAS" in machine.exhausted:
+        raise CUBLASError("CUBLAS_STATUS_ALLOC_FAILED")
+    left = matrix(a, k, m, lda).T if turn_a else matrix(a, m, k, lda)
+    right = matrix(b, n, k, ldb).T if turn_b else matrix(b, k, n, ldb)
+    work = functools.partial(machine.twins.get("gemm", np.matmul), right.T, left.T, matrix(c, m, n, ldc).T)
+    queue_kernel("gemm", -(-m // 128) * -(-n // 128), work)
+
+
+def cublas_library():
+    library = types.ModuleType("cupy_backends.cuda.libs.cublas")
+    vars(library).update(CUBLAS_OP_N=0, CUBLAS_OP_T=1, CUBLAS_OP_C=2, CUBLAS_POINTER_MODE_HOST=0, create=lambda: 1)
+    vars(library).update(dict.fromkeys(("getPointerMode", "setPointerMode", "destroy"), lambda *_: None))
+    library.sgemm, library.dgemm = (functools.partial(_gemm, np.dtype(kind)) for kind in "fd")
+    return library
+
+
+def ascontiguousarray(a, dtype=None):
+    """CuPy's own compiles a kernel for the card."""
+    if a.flags.c_contiguous and (dtype is None or a.dtype == dtype):
+        return a
+    array = cupy.empty(a.shape, dtype or a.dtype)
+    queue_kernel("copy", 1, lambda: np.copyto(on_host(array), on_host(a), "unsafe"))
+    return array

@@ -1,9 +1,15 @@
-"""The emulated computer: its cards, what it counts, and streams that do nothing until they are waited for."""
+"""The emulated computer: its cards, their memory, their streams, and what it counts."""
 
+import bisect
 import collections
 import threading
 
-FORWARD, BACKWARD, SHUFFLED = 0, 1, 7
+import numpy as np
+
+FORWARD, BACKWARD, SHUFFLED = 0, 1, 7  # the order of blocks, warps and lanes
+# When a stream's work runs. CUDA allows each of these, and a missing wait shows under at least one.
+LATE, EARLY, COPIES_EARLY = "as late as possible", "at once", "copies at once, kernels late"
+POISONED_UP_TO = 64 << 20
 lock = threading.RLock()
 
 
@@ -11,98 +17,98 @@ class Misuse(AssertionError):
     """Something that real CuPy or CUDA would misread or leave undefined."""
 
 
-class Machine:
+class Allocations:
+    """Regions of memory by their addresses."""
+
     def __init__(self):
-        self.cards = 2
-        self.used = 0
-        self.reset()
+        self._starts, self._regions = [], {}
 
-    def reset(self):
-        self.capacity = 1 << 30  # of all cards together
-        self.peak = self.used
-        self.order = FORWARD
-        self.counts = collections.Counter()
-        self.launched = collections.Counter()
-        self.copies = []  # bytes of each
-        self.before_allocation = lambda size: None
+    def add(self, size, card=None):
+        raw = np.empty(size + 512, np.uint8)
+        if size <= POISONED_UP_TO:
+            raw.fill(0xFF)  # NaN in either width
+        address = -(-raw.ctypes.data // 256) * 256
+        self._regions[address] = size, card, raw
+        bisect.insort(self._starts, address)
+        return address
 
+    def remove(self, address):
+        self._starts.remove(address)
+        return self._regions.pop(address)[0]
 
-machine = Machine()
-
-
-class _Current(threading.local):
-    def __init__(self):
-        self.devices, self.streams = [0], []
-
-
-current = _Current()
-
-
-class Device:
-    def __init__(self, device=None):
-        self.id = current.devices[-1] if device is None else int(device)
-
-    def __enter__(self):
-        if not 0 <= self.id < machine.cards:
-            raise Misuse(f"there is no device {self.id}")
-        current.devices.append(self.id)
-        return self
-
-    def __exit__(self, *args):
-        current.devices.pop()
-
-
-def require_current(device, what):
-    if device != current.devices[-1]:
-        raise Misuse(f"{what} belongs to device {device}, but device {current.devices[-1]} is current")
-
-
-class Event:
-    def __init__(self, stream, position):
-        self._stream, self._position = stream, position
+    def holding(self, address, size):
+        """The size and the card of the region that holds all these bytes, or False."""
+        start = self._starts[bisect.bisect(self._starts, address) - 1] if self._starts else None
+        return start is not None and 0 <= address - start <= self._regions[start][0] - size and self._regions[start]
 
 
 class Stream:
-    """Work runs as late as CUDA would allow, so a missing wait or a reused buffer gives a wrong result."""
+    def __init__(self, card):
+        self.card, self._work, self._done = card, collections.deque(), 0
 
-    def __init__(self, null=False, non_blocking=False):
-        self._device, self._work, self._done = current.devices[-1], collections.deque(), 0
+    @property
+    def end(self):
+        return self._done + len(self._work)
 
-    def __enter__(self):
-        require_current(self._device, "the stream")
-        current.streams.append(self)
-        return self
+    def has_reached(self, position):
+        return self._done >= position
 
-    def __exit__(self, *args):
-        current.streams.pop()
+    def queue(self, work, is_kernel=False):
+        with lock:
+            idle = not self._work
+            self._work.append(work)
+            if machine.timing == EARLY or (machine.timing == COPIES_EARLY and idle and not is_kernel):
+                self.run_to(self.end)
 
-    def _queue(self, work):
-        require_current(self._device, "the stream")
-        self._work.append(work)
-
-    def _run_to(self, position):
+    def run_to(self, position):
         with lock:
             while self._done < position:
                 self._done += 1
                 self._work.popleft()()
 
-    def record(self, event=None):
-        require_current(self._device, "the stream")
-        return Event(self, self._done + len(self._work))
 
-    def wait_event(self, event):
-        machine.counts["stream waits"] += 1
-        self._queue(lambda: event._stream._run_to(event._position))
+class Machine:
+    def __init__(self):
+        self.cards, self.used = 2, 0
+        self.device_memory, self.pinned_memory = Allocations(), Allocations()
+        self.streams, self.events = {}, {}
+        self._current = threading.local()
+        self.reset()
 
-    def synchronize(self):
-        machine.counts["waits"] += 1
-        self._run_to(self._done + len(self._work))
+    def reset(self):
+        self.capacity = 1 << 30  # of all cards together
+        self.peak = self.used
+        self.order, self.timing = FORWARD, LATE
+        self.full_cards, self.contexts = set(), set()
+        self.exhausted = set()  # "pinned" and "cuBLAS", if they are to find no memory
+        self.counts = collections.Counter()
+        self.grids = collections.defaultdict(list)  # the blocks of each launch, by the kernel's name
+        self.copies = []  # bytes of each
+        self.twins = {}  # functions to run in place of kernels
+        self.before_allocation = lambda size: None
+        self.card = 0
+
+    @property
+    def card(self):
+        return getattr(self._current, "card", 0)
+
+    @card.setter
+    def card(self, number):
+        self._current.card = number
+
+    def stream(self, handle):
+        """Of the current card. The handles below 3 are each card's default stream."""
+        stream = self.streams[handle] if handle > 2 else self.streams.setdefault(-self.card, Stream(self.card))
+        self.require_current(stream.card, "the stream")
+        return stream
+
+    def require_current(self, card, what):
+        if card != self.card:
+            raise Misuse(f"{what} belongs to device {card}, but device {self.card} is current")
+
+    def finish_all(self):
+        for stream in list(self.streams.values()):
+            stream.run_to(stream.end)
 
 
-_default_streams = {}
-
-
-def get_current_stream(device_id=-1):
-    if current.streams and current.streams[-1]._device == current.devices[-1]:
-        return current.streams[-1]
-    return _default_streams.setdefault(current.devices[-1], Stream())
+machine = Machine()

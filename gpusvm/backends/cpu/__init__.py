@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
+
 from gpusvm.backends.cpu.distances import Distances, repays_distances
 from gpusvm.backends.cpu.engine import CpuEngine
 from gpusvm.backends.cpu.precomputed import PrecomputedEngine
@@ -14,6 +16,8 @@ from gpusvm.runtime.arrays import Array, Width
 
 
 class CpuWorkspace:
+    lock = nullcontext()  # each thread has scratch memory of its own
+
     def __init__(self, data: Matrix, cache_bytes: int) -> None:
         self._host = on_host(data)
         self.data: Matrix = self._host
@@ -37,5 +41,5 @@ class CpuWorkspace:
 
 
 class CpuBackend:
-    def open(self, data: Matrix, cache_bytes: int) -> LocalWorkspace:
+    def open(self, data: Matrix, cache_bytes: int, shared: bool = False) -> LocalWorkspace:
         return CpuWorkspace(data, cache_bytes)

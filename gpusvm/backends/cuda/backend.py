@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import cupy
-
-from gpusvm.backends.cuda.device import Device, available_bytes
+from gpusvm.backends.cuda.device import Device, shared_device
 from gpusvm.backends.cuda.device_matrix import DeviceMatrix
 from gpusvm.backends.cuda.engine import CudaEngine
+from gpusvm.backends.cuda.memory import Budget, available_bytes
 from gpusvm.backends.cuda.operands import SourceRows
 from gpusvm.backends.gram import LocalGram
 from gpusvm.backends.interface import Engine, Gram, LocalWorkspace, Reuse
@@ -28,16 +27,17 @@ def sizes_of_matrix(data: Matrix) -> Sizes:
 
 
 class CudaWorkspace:
-    def __init__(self, number: int, limit: int | None, data: Matrix, cache_bytes: int) -> None:
+    def __init__(self, number: int, limit: int | None, data: Matrix, cache_bytes: int, shared: bool) -> None:
         self._number = number
         self.data: Matrix = data if self.reads(data) else on_host(data)
         self._sizes, self._limit = sizes_of_matrix(self.data), limit
         available = self._available()
         self.plan = plan = plan_memory(self._sizes, available, cache_bytes)
         self.cache_bytes = plan.cache_bytes
-        self._device = Device(number, available)
-        self._device.optional_limit = available - plan.gradient_bytes
-        self._device.scratch_sizes = plan.scratch_sizes()
+        self._device = shared_device(number) if shared else Device(number, available)
+        self._device.scratch_sizes = {} if shared else plan.scratch_sizes()
+        self._spare = Budget(number, plan.optional_bytes, self._device.budget)  # for what only saves time
+        self.lock = self._device.lock
         self._copy: SourceRows | None = None
         self._setbacks = 0
 
@@ -49,14 +49,14 @@ class CudaWorkspace:
         return isinstance(data, DeviceMatrix) and data.number == self._number
 
     def engine(self, kernel: KernelFunction, width: Width) -> Engine:
-        return CudaEngine(self._device, self.plan, kernel, self.data, width, self._source_of)
+        return CudaEngine(self._device, self.plan, self._spare, kernel, self.data, width, self._source_of)
 
     def gram(self, kernel: KernelFunction, classes: Array | None = None, reuse: Reuse = Reuse.NOTHING) -> Gram:
         data = self.data
         if self._copy is None and self.plan.keeps_source and isinstance(data, HostMatrix) and not self._setbacks:
             parts = (data.values, data.indices, data.starts) if data.is_sparse else (data.values,)
             try:
-                self._copy = SourceRows(*(self._device.upload(part, part.dtype) for part in parts))
+                self._copy = SourceRows(*(self._device.upload(part, part.dtype, self._spare) for part in parts))
             except MemoryError:
                 self._setbacks += 1
         return RecoveringGram(LocalGram(self, kernel, classes, Reuse.ROWS in reuse), self._make_do)
@@ -83,20 +83,12 @@ class CudaWorkspace:
         if self._copy is None:
             self.plan = plan = plan_memory(self._sizes, available, self.cache_bytes)
             self._device.scratch_sizes = plan.scratch_sizes()
-            self._device.optional_limit = (available - plan.gradient_bytes) * (self._setbacks < _MOST_SETBACKS // 2)
+            self._spare.limit = plan.optional_bytes * (self._setbacks < _MOST_SETBACKS // 2)
 
 
 class CudaBackend:
-    """`number` is a GPU, or −1 for the one that holds the data or else is current."""
-
     def __init__(self, number: int, limit: int | None) -> None:
-        count = cupy.cuda.runtime.getDeviceCount()
-        if number >= count:
-            raise ValueError(f"device={number} does not exist: this process sees {count} GPU(s), numbered from 0")
         self._number, self._limit = number, limit
 
-    def open(self, data: Matrix, cache_bytes: int) -> LocalWorkspace:
-        number = self._number
-        if number < 0:
-            number = data.number if isinstance(data, DeviceMatrix) else cupy.cuda.runtime.getDevice()
-        return CudaWorkspace(number, self._limit, data, cache_bytes)
+    def open(self, data: Matrix, cache_bytes: int, shared: bool = False) -> LocalWorkspace:
+        return CudaWorkspace(self._number, self._limit, data, cache_bytes, shared)

@@ -9,14 +9,16 @@ import numpy as np
 import scipy.sparse as sp
 from cupyx.scipy import sparse as device_sparse
 
-from gpusvm.backends.cuda.device import Device
+from gpusvm.backends.cuda.device import shared_device
 from gpusvm.backends.cuda.launch import blocks_for
+from gpusvm.backends.cuda.memory import on_gpu
 from gpusvm.backends.cuda.operands import GATHER_THREADS, ROWS_PER_BLOCK, Packer, SourceRows
 from gpusvm.backends.matrix import Matrix, RowFigures, sparse_figures
-from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, Rows, sizes_of
-from gpusvm.runtime.sparse import stacked
+from gpusvm.runtime.arrays import FLOAT32, FLOAT64, INT32, INT64, Array, Rows, sizes_of
+from gpusvm.runtime.sparse import column_outside, require_row_pointers, stacked
 
 _ENTRIES_PER_COPY = 1 << 21
+_OUTSIDE = 2  # as in kernels/gather.cu
 
 
 def _as_cupy(array: Any) -> Any:
@@ -28,78 +30,87 @@ def _number_of(array: Any) -> int:
 
 
 def to_host(array: Any) -> Any:
-    with cupy.cuda.Device(_number_of(array)):
+    with on_gpu(_number_of(array)):
         return _as_cupy(array).get()
 
 
 def to_device_of(array: Any, result: Array) -> Any:
-    with cupy.cuda.Device(_number_of(array)):
+    with on_gpu(_number_of(array)):
         return cupy.asarray(result)
 
 
-def _as_source(array: Any) -> SourceRows:
-    """Converted only where the type or the order is not one that the CUDA kernels read."""
-    if array.dtype.kind not in "fiub":
-        raise ValueError(f"X must hold real numbers, not {array.dtype}")
-    dtype = array.dtype if array.dtype in (FLOAT32, FLOAT64) else FLOAT64
-    if not device_sparse.issparse(array):
-        return SourceRows(cupy.ascontiguousarray(array, dtype).reshape(-1))
-    rows = array.tocsr()
-    if not rows.has_canonical_format:
-        rows = rows.copy()
-        rows.sum_duplicates()
-    parts = (rows.data, dtype), (rows.indices, np.int32), (rows.indptr, np.int64)
-    return SourceRows(*(cupy.ascontiguousarray(part, kind) for part, kind in parts))
+def read_in_place(array: Any) -> DeviceMatrix | None:
+    """None for a sparse matrix that is not canonical CSR: the host sorts that, where a bad index does no harm."""
+    with on_gpu(_number_of(array)):
+        matrix = None if getattr(array, "format", "csr") != "csr" else DeviceMatrix(_as_cupy(array))
+    return matrix if matrix and matrix.is_canonical else None
 
 
 class DeviceMatrix(Matrix):
     """Only a few figures for each row, and the rows that `take` names, ever reach the host."""
 
     def __init__(self, array: Any) -> None:
+        if array.ndim != 2 or 0 in array.shape or array.shape[1] >= 2**31:
+            raise ValueError(f"X must have rows and fewer than 2^31 columns, but its shape is {array.shape}")
+        if array.dtype.kind not in "fiub":
+            raise ValueError(f"X must hold real numbers, not {array.dtype}")
+        self.shape, self.n_columns, self.is_sparse = array.shape, array.shape[1], device_sparse.issparse(array)
         self.number = _number_of(array)
-        with cupy.cuda.Device(self.number):
-            array = _as_cupy(array)
-            if array.ndim != 2 or 0 in array.shape or array.shape[1] >= 2**31:
-                raise ValueError(f"X must have rows and fewer than 2^31 columns, but its shape is {array.shape}")
-            self.shape, self.n_columns, self.is_sparse = (
-                array.shape,
-                array.shape[1],
-                device_sparse.issparse(array),
-            )
-            self.source = _as_source(array)
-            if self.is_sparse:
-                self.row_lengths = sizes_of(self.source.starts.get())
-            cupy.cuda.get_current_stream().synchronize()  # our streams do not wait for the caller's
+        self._device = shared_device(self.number)
+        dtype = array.dtype if array.dtype in (FLOAT32, FLOAT64) else FLOAT64
+        self.source = SourceRows(cupy.ascontiguousarray(array.data if self.is_sparse else array, dtype).reshape(-1))
+        if self.is_sparse:
+            starts, indices = array.indptr.get().astype(INT64), array.indices
+            require_row_pointers(starts, self.shape[0], min(indices.size, array.data.size))
+            self.row_lengths = sizes_of(starts)
+            indices = cupy.ascontiguousarray(indices, INT32 if indices.dtype == INT32 else INT64)
+            self.source = SourceRows(self.source.values, indices, cupy.asarray(starts))
+        *self._plain_figures, faults = self._figures_about(np.zeros(0))
+        if faults.max() == _OUTSIDE:
+            raise column_outside(self.n_columns)
+        self.is_canonical = not faults.any()
+        if self.is_sparse and indices.dtype != INT32:
+            self.source = self.source._replace(indices=cupy.ascontiguousarray(indices, INT32))
+            cupy.cuda.get_current_stream().synchronize()
 
     def take(self, rows: Array) -> Rows:
-        device, step = Device(self.number), max(1, int(_ENTRIES_PER_COPY / (self.mean_row_length + 1)))
+        device, step = self._device, max(1, int(_ENTRIES_PER_COPY / (self.mean_row_length + 1)))
         packer = Packer(device, FLOAT64, np.zeros(0 if self.is_sparse else self.n_columns), step)
         parts = []
         for first in range(0, max(1, len(rows)), step):
-            packed = packer.pack(self, self.source, rows[first : first + step], "sources")
-            values, shape = device.fetch(packed.values).copy(), (packed.norms.size, self.n_columns)
-            if self.is_sparse:
-                parts.append(sp.csr_matrix((values, device.fetch(packed.indices).copy(), packed.host_starts), shape))
-            else:
-                parts.append(values.reshape(shape))
+            with device.lock:
+                packed = packer.pack(self, self.source, rows[first : first + step], "taken")
+                values, shape = device.fetch(packed.values).copy(), (packed.norms.size, self.n_columns)
+                if self.is_sparse:
+                    indices = device.fetch(packed.indices).copy()
+            parts.append(
+                sp.csr_matrix((values, indices, packed.host_starts), shape) if self.is_sparse else values.reshape(shape)
+            )
         return stacked(parts)
 
     def first_not_finite(self) -> tuple[float, int, int] | None:
         """The first such value, its row and its column."""
-        for row in np.flatnonzero(~np.isfinite(self.figures.sums)):
+        for row in np.flatnonzero(~np.isfinite(self._plain_figures[0])):
             entries = sp.coo_matrix(self.take(np.array([row])))
             for k in np.flatnonzero(~np.isfinite(entries.data)):
                 return entries.data[k], int(row), int(entries.col[k])
         return None
 
     def _measure(self) -> RowFigures:
-        centre, device, n, values = self.centre, Device(self.number), self.shape[0], self.source.values
-        starts = self.source.starts if self.is_sparse else device.upload(np.arange(n + 1) * self.n_columns, np.int64)
-        out = device.empty(3 * n, FLOAT64)
-        device.launch(
-            "measure_rows", FLOAT64, (blocks_for(n, ROWS_PER_BLOCK),), GATHER_THREADS,
-            values, values.dtype == FLOAT64, starts, n, not self.is_sparse, device.upload(centre, FLOAT64), out,
-        )  # fmt: skip
-        sums, scatter, spread = device.fetch(out).reshape(3, n).copy()
+        if not self.is_sparse:
+            return RowFigures(*self._figures_about(self.centre)[:3])
         with np.errstate(over="ignore", invalid="ignore"):
-            return sparse_figures(sums, spread, self.n_columns) if self.is_sparse else RowFigures(sums, scatter, spread)
+            return sparse_figures(self._plain_figures[0], self._plain_figures[2], self.n_columns)
+
+    def _figures_about(self, centre: Array) -> Array:
+        device, n, (values, indices, starts) = self._device, self.shape[0], self.source
+        with device.lock, on_gpu(self.number):
+            device.main.stream.wait_event(cupy.cuda.get_current_stream().record())  # the caller may still be writing
+            out, unused = device.scratch("taken", 4 * n, FLOAT64), device.scratch("rows", 0, INT64)
+            sparse = (indices, indices.dtype.itemsize, starts) if self.is_sparse else (unused, 0, unused)
+            device.launch(
+                "measure_rows", FLOAT64, (blocks_for(n, ROWS_PER_BLOCK),), GATHER_THREADS,
+                values, values.dtype == FLOAT64, *sparse, n, self.n_columns,
+                len(centre) > 0, device.upload(centre, FLOAT64, "rows"), out,
+            )  # fmt: skip
+            return device.fetch(out).reshape(4, n).copy()

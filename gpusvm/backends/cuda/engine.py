@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from cupy import cublas
 
-from gpusvm.backends.cuda.device import Device, DeviceArray, beyond
+from gpusvm.backends.cuda.device import Device, beyond
 from gpusvm.backends.cuda.gradient_store import DeviceGradientStore
 from gpusvm.backends.cuda.launch import blocks_for
+from gpusvm.backends.cuda.memory import Budget, DeviceArray, pinned
 from gpusvm.backends.cuda.operands import DeviceRows, Packer, SourceRows, StreamedRows
 from gpusvm.backends.cuda.sparse_groups import group_batches
 from gpusvm.backends.interface import (
@@ -19,22 +20,23 @@ from gpusvm.backends.interface import (
     SOURCE_STOP,
     TARGET_START,
     TARGET_STOP,
-    TASK_COLUMNS,
     GradientStore,
     Tuning,
 )
 from gpusvm.backends.matrix import Matrix
-from gpusvm.backends.memory_plan import MemoryPlan
+from gpusvm.backends.memory_plan import FULL_GRID, MemoryPlan
 from gpusvm.backends.precision import needs_differences
 from gpusvm.backends.tasks import one_task
 from gpusvm.kernel_function import KernelFunction
-from gpusvm.runtime.arrays import INT32, Array, Width
+from gpusvm.runtime.arrays import FLOAT64, INT32, Array, Width
 from gpusvm.runtime.threads import current_team
 
 # From here cuBLAS's larger tiles repay a trip through memory, and so does keeping the rows.
 MANY_FEATURES, _MANY_NONZEROS = 128, 32
 _DENSE_TILE, _DENSE_THREADS, _SPARSE_THREADS, _BUILDER_THREADS = 64, 256, 128, 256
 _ROW_THREADS, _COLUMNS_PER_THREAD, _FUSED_COLUMNS, _SOURCES_PER_THREAD = 128, 4, 2, 16
+_ROWS_PER_FLUSH = 32
+Grid = tuple[int, int, int]
 
 
 class Coefficients(NamedTuple):
@@ -47,11 +49,11 @@ class CudaEngine:
     remote = True
 
     def __init__(
-        self, device: Device, plan: MemoryPlan, kernel: KernelFunction, data: Matrix, width: Width,
+        self, device: Device, plan: MemoryPlan, spare: Budget, kernel: KernelFunction, data: Matrix, width: Width,
         source_of: Callable[[Matrix], SourceRows | None],
     ) -> None:  # fmt: skip
         self.width, self._device, self._plan, self._source_of = width, device, plan, source_of
-        self._d, self._sparse = data.n_columns, data.is_sparse
+        self._spare, self._d, self._sparse = spare, data.n_columns, data.is_sparse
         differences = needs_differences(kernel, data, width)
         self._formula = kernel.code, kernel.gamma, kernel.coef0, kernel.degree, differences
         self._uses_blas = not (data.is_sparse or differences) and data.n_columns >= MANY_FEATURES
@@ -64,23 +66,26 @@ class CudaEngine:
         )
         centre = data.centre if kernel.name == "rbf" or data.is_sparse else np.zeros(data.n_columns)
         self._packer = Packer(device, width, centre, plan.batch_rows)
-        self._in_order = device.upload(np.arange(plan.batch_rows), np.int64)
+        self._counting, self._no_arrivals = np.arange(plan.batch_rows), np.zeros(FULL_GRID, INT32)
+
+    @property
+    def _in_order(self) -> DeviceArray:
+        return self._device.constant("in order", self._counting)
 
     def pack_targets(self, data: Matrix, rows: Array, keep: bool = False) -> DeviceRows | StreamedRows:
         if not keep:
             return self._packer.pack(data, self._source_of(data), rows, "targets")
         try:
-            return self._packer.pack(data, self._source_of(data), rows, None)
+            return self._packer.pack(data, self._source_of(data), rows, self._spare)
         except MemoryError:
             return StreamedRows(data, rows)
 
     def pack_sources(self, data: Matrix, rows: Array, keep: bool = False) -> DeviceRows:
-        return self._packer.pack(data, self._source_of(data), rows, None if keep else "sources")
+        return self._packer.pack(data, self._source_of(data), rows, self._spare if keep else "sources")
 
     def pack_coefficients(self, coef: Array, keep: bool = False) -> Coefficients:
-        if keep:
-            self._device.require_spare(coef.size * self.width.itemsize)
-        return Coefficients(self._device.upload(coef, self.width, None if keep else "coefficients"), coef.shape[1])
+        home = self._spare if keep else "coefficients"
+        return Coefficients(self._device.upload(coef, self.width, home), coef.shape[1])
 
     def fill(
         self,
@@ -126,19 +131,18 @@ class CudaEngine:
         at: int,
         stride: int,
     ) -> None:
-        tables = slots, one_task(length, len(slots), at, stride), coef.astype(self.width)
-        device_slots, task, weights = self._device.upload_together("coefficients", *tables)
-        self._sum_rows(slab, length, device_slots, task, Coefficients(weights, coef.shape[1]), out)
+        task = one_task(length, len(slots), at, stride)
+        *tables, weights = self._device.upload_together("coefficients", slots, task, coef.astype(self.width))
+        self._sum_rows(slab, length, task, Coefficients(weights, coef.shape[1]), out, *tables)
 
     def allocate(self, size: int, width: Width) -> DeviceArray:
-        return self._device.empty(size, width)
+        return self._device.budget.empty(size, width)
 
     def allocate_block(self, size: int) -> Array:
-        return self._device.pinned(size, self.width)
+        return pinned(self._device.number, size, self.width)
 
     def allocate_cache(self, size: int) -> DeviceArray:
-        self._device.require_spare(size * self.width.itemsize)
-        return self._device.empty(size, self.width)
+        return self._spare.empty(size, self.width)
 
     def result(self, size: int, width: Width) -> DeviceArray:
         return self._device.scratch("result", size, width)
@@ -175,9 +179,13 @@ class CudaEngine:
         for at in range(first, stop, step):
             n, m = min(step, stop - at), high - low
             dots = self._device.scratch("work", m * n, self.width)
-            with self._device.current():  # plain SGEMM or DGEMM: unlike `@`, it never switches to TF32
-                left, right = sources.values[low * d : high * d], targets.values[at * d : (at + n) * d]
-                cublas.gemm("N", "T", left.reshape(m, d), right.reshape(n, d), out=dots.reshape(m, n))
+            try:
+                with self._device.current():  # plain SGEMM or DGEMM: unlike `@`, it never switches to TF32
+                    left, right = sources.values[low * d : high * d], targets.values[at * d : (at + n) * d]
+                    cublas.gemm("N", "T", left.reshape(m, d), right.reshape(n, d), out=dots.reshape(m, n))
+            except MemoryError:  # cuBLAS wants memory of its own, and the tiles need none
+                self._uses_blas = False
+                return self._fill(targets, sources, tasks, lines, out)
             grid = blocks_for(n, _ROW_THREADS), blocks_for(m, _SOURCES_PER_THREAD)
             self._device.launch(
                 "finish_rows", self.width, grid, _ROW_THREADS,
@@ -200,38 +208,41 @@ class CudaEngine:
             self._fill(targets, sources, np.array([[at, at + n, 0, n_sources, 0, n]]), self._in_order, entries)
             shifted = tasks.copy()
             shifted[:, OUT_START] += at - first
-            self._sum_rows(entries, n, self._in_order, self._device.upload(shifted, np.int64, "tasks"), coef, out)
+            shifted[:, TARGET_START], shifted[:, TARGET_STOP] = 0, n
+            table = self._device.upload(shifted, np.int64, "tasks")
+            self._sum_rows(entries, n, shifted, coef, out, self._in_order, table)
 
     def _sum_rows(
-        self,
-        slab: DeviceArray,
-        length: int,
-        slots: DeviceArray,
-        table: DeviceArray,
-        coef: Coefficients,
-        out: DeviceArray,
+        self, slab: DeviceArray, length: int, tasks: Array, coef: Coefficients, out: DeviceArray, *tables: DeviceArray
     ) -> None:
-        grid = (
-            blocks_for(length, _ROW_THREADS),
-            table.size // TASK_COLUMNS,
-            blocks_for(coef.columns, _COLUMNS_PER_THREAD),
-        )
-        self._device.launch("sum_rows", self.width, grid, _ROW_THREADS, slab, length, slots, table, *coef, out)
+        """`tables` are the slots and the tasks, on the device."""
+        across = blocks_for(length, _ROW_THREADS) * blocks_for(coef.columns, _COLUMNS_PER_THREAD)
+        grid, sums = self._split(across, tasks, _ROWS_PER_FLUSH, _ROW_THREADS * _COLUMNS_PER_THREAD)
+        self._device.launch("sum_rows", self.width, grid, _ROW_THREADS, slab, length, *tables, *coef, out, *sums)
+
+    def _split(self, across: int, tasks: Array, unit: int, totals: int) -> tuple[Grid, tuple[DeviceArray, DeviceArray]]:
+        """A grid whose z divides each task's sources, `unit` at a time, until the card is full; and the memory in
+        which its blocks add up their `totals`.
+        """
+        blocks = across * len(tasks)
+        room = self._plan.partial_bytes // (8 * totals * blocks)
+        splits = max(1, min(blocks_for(FULL_GRID, blocks), blocks_for(_most_sources(tasks), unit), room))
+        partials = self._device.scratch("partials", (splits > 1) * splits * blocks * totals, FLOAT64)
+        return (across, len(tasks), splits), (partials, self._device.constant("arrivals", self._no_arrivals))
 
     def _launch_tiles(self, job: str, targets: DeviceRows, sources: DeviceRows, tasks: Array, *results: Any) -> None:
         """`job` is "rows" or "product"."""
         device, width = self._device, self.width
         longest = max((tasks[:, TARGET_STOP] - tasks[:, TARGET_START]).tolist())
+        sums: tuple[DeviceArray, ...] = ()
         if not self._sparse:
-            depth = (
-                blocks_for(max((tasks[:, SOURCE_STOP] - tasks[:, SOURCE_START]).tolist()), _DENSE_TILE)
-                if job == "rows"
-                else 1
-            )
+            grid = blocks_for(longest, _DENSE_TILE), len(tasks), blocks_for(_most_sources(tasks), _DENSE_TILE)
+            if job == "product":
+                grid, sums = self._split(grid[0], tasks, _DENSE_TILE, _FUSED_COLUMNS * _DENSE_TILE)
             device.launch(
-                f"dense_{job}", width, (blocks_for(longest, _DENSE_TILE), len(tasks), depth), _DENSE_THREADS,
+                f"dense_{job}", width, grid, _DENSE_THREADS,
                 targets.values, targets.norms, sources.values, sources.norms, self._d,
-                device.upload(tasks, np.int64, "tasks"), *self._formula, *results,
+                device.upload(tasks, np.int64, "tasks"), *self._formula, *results, *sums,
             )  # fmt: skip
             return
         assert sources.host_starts is not None
@@ -240,7 +251,14 @@ class CudaEngine:
             groups, table = device.upload_together("tasks", batch.groups, batch.tasks)
             spread = self._d, groups, *device.carve("panels", [(batch.table_size, INT32), (batch.panel_size, width)])
             device.launch("build_panels", width, (len(batch.groups),), _BUILDER_THREADS, *csr[1][:3], *spread)
+            grid = longest, len(batch.tasks), 1
+            if job == "product":
+                grid, sums = self._split(longest, batch.tasks, _SPARSE_THREADS // 32, _FUSED_COLUMNS)
             device.launch(
-                f"sparse_{job}", width, (longest, len(batch.tasks)), _SPARSE_THREADS, *csr[0], *csr[1], *spread,
-                table, *self._formula, *results,
+                f"sparse_{job}", width, grid, _SPARSE_THREADS, *csr[0], *csr[1], *spread,
+                table, *self._formula, *results, *sums,
             )  # fmt: skip
+
+
+def _most_sources(tasks: Array) -> int:
+    return max((tasks[:, SOURCE_STOP] - tasks[:, SOURCE_START]).tolist())

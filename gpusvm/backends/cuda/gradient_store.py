@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpusvm.backends.cuda.device import Device, DeviceArray
+from gpusvm.backends.cuda.device import Device
 from gpusvm.backends.cuda.launch import blocks_for
+from gpusvm.backends.cuda.memory import DeviceArray
 from gpusvm.backends.interface import Violators
 from gpusvm.runtime.arrays import FLOAT64, Array
 
@@ -15,9 +16,9 @@ _THREADS, _SLICES_PER_BLOCK = 256, 8
 class DeviceGradientStore:
     def __init__(self, device: Device, v: Array, g_bar: Array, flags: Array, sum_at: Array) -> None:
         self._device, self._n = device, len(v)
-        self._both = device.upload(np.concatenate((v, g_bar)), FLOAT64)  # so that one copy reads them
+        tables = np.concatenate((v, g_bar)), flags, sum_at  # v and G_bar together, so that one copy reads them
+        self._both, self._flags, self._sum_at = device.upload_together(device.budget, *tables)
         self._v, self._g_bar = self._both[: len(v)], self._both[len(v) :]
-        self._flags, self._sum_at = device.upload(flags, np.uint8), device.upload(sum_at, np.int64)
 
     def violators(self, slices: int, groups: int, watched: Array) -> Violators:
         device, count = self._device, 2 * groups * slices

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from gpusvm.backends.cpu import packing
-from gpusvm.backends.cuda.device import Device, DeviceArray, Parts, Queue, beyond, laid_out
+from gpusvm.backends.cuda.device import Device, Home, Parts, Queue, beyond, laid_out
 from gpusvm.backends.cuda.launch import blocks_for
+from gpusvm.backends.cuda.memory import DeviceArray
 from gpusvm.backends.matrix import HostMatrix, Matrix
 from gpusvm.runtime.arrays import FLOAT64, INT32, INT64, Array, Width, starts_of
 
@@ -44,7 +45,6 @@ class Packer:
 
     def __init__(self, device: Device, width: Width, centre: Array, tile_rows: int) -> None:
         self._device, self._width, self._centre, self._tile_rows = device, width, centre, tile_rows
-        self._device_centre = device.upload(centre, FLOAT64)
 
     def _layout(self, data: Matrix, rows: Array) -> tuple[Array | None, Parts]:
         if not data.is_sparse:
@@ -56,23 +56,15 @@ class Packer:
     def bytes_for(self, data: Matrix, rows: Array) -> int:
         return laid_out(self._layout(data, rows)[1])[-1]
 
-    def _room(self, data: Matrix, rows: Array, name: str | None) -> DeviceRows:
+    def _room(self, data: Matrix, rows: Array, home: Home) -> DeviceRows:
         starts, parts = self._layout(data, rows)
-        if name is None:
-            self._device.require_spare(laid_out(parts)[-1])
-        arrays = self._device.carve(name, parts)
+        arrays = self._device.carve(home, parts)
         return DeviceRows(*arrays) if starts is None else DeviceRows._make((*arrays, starts))
 
     def pack(
-        self,
-        data: Matrix,
-        source: SourceRows | None,
-        rows: Array,
-        name: str | None,
-        queue: Queue | None = None,
+        self, data: Matrix, source: SourceRows | None, rows: Array, home: Home, queue: Queue | None = None
     ) -> DeviceRows:
-        """Into the scratch memory of that name, or into memory of their own if the plan has room."""
-        packed = self._room(data, rows, name)
+        packed = self._room(data, rows, home)
         if data.is_sparse:
             assert packed.host_starts is not None
             self._device.send(packed.host_starts, packed.starts, queue)
@@ -98,13 +90,14 @@ class Packer:
         device, d = self._device, data.n_columns
         shape = self._width, (blocks_for(len(rows), ROWS_PER_BLOCK),), GATHER_THREADS
         read = source.values, source.values.dtype == FLOAT64
-        chosen, norms = (device.upload(rows, INT64, "rows"), len(rows)), beyond(packed.norms, first)
+        numbers, centre = device.upload_together("rows", rows.astype(INT64, copy=False), self._centre)
+        chosen, norms = (numbers, len(rows)), beyond(packed.norms, first)
         if data.is_sparse:
             written = beyond(packed.starts, first), packed.values, packed.indices, norms
             device.launch("gather_sparse", *shape, *read, source.indices, source.starts, *chosen, *written)
         else:
             values = beyond(packed.values, first * d)
-            device.launch("gather_dense", *shape, *read, d, self._device_centre, *chosen, values, norms)
+            device.launch("gather_dense", *shape, *read, d, centre, *chosen, values, norms)
 
     def tiles(self, streamed: StreamedRows, source: SourceRows | None) -> Iterator[tuple[int, DeviceRows]]:
         """Each tile and its first row. The caller queues its work on a tile before it asks for the next.

@@ -6,29 +6,35 @@ import importlib
 from typing import Any
 
 import cupy
+from cupyx.scipy import sparse
 
+from gpusvm.backends.choice import reinstall_advice
 from gpusvm.backends.cuda.launch import raw_kernel
-from gpusvm.runtime.arrays import FLOAT64, Array
+from gpusvm.backends.cuda.memory import on_gpu
+from gpusvm.runtime.arrays import FLOAT64, Rows
 
 
 def obstacle() -> str | None:
+    """What can be told without a context, which would take hundreds of megabytes on a GPU that may never be used."""
     try:
         count = count_gpus()
     except cupy.cuda.runtime.CUDARuntimeError as error:
-        return (
-            f"CuPy finds no usable GPU ({error}): check `nvidia-smi`, and that the driver is new enough for this CuPy"
-        )
-    if count == 0:
-        return "CuPy finds no GPU: check `nvidia-smi` and CUDA_VISIBLE_DEVICES"
+        return f"CuPy finds no usable GPU ({error}): check `nvidia-smi`; if that works, {reinstall_advice()}"
+    importlib.import_module("cupy.cublas")
+    return None if count else "CuPy finds no GPU: check `nvidia-smi` and CUDA_VISIBLE_DEVICES"
+
+
+def obstacle_on(number: int) -> str | None:
     try:
-        raw_kernel("update_gradient", FLOAT64).compile()
-        importlib.import_module("cupy.cublas")
-    except Exception as error:  # a missing library, missing headers and a card that is too new each raise their own
-        cause = " ".join(str(error).split())[:300]
+        with on_gpu(number):
+            raw_kernel("update_gradient", FLOAT64).compile()
+    except MemoryError:
         return (
-            f"CuPy cannot compile a CUDA kernel or load cuBLAS ({cause}): "
-            "install gpusvm's extra cuda12 or cuda13, which brings the toolkit"
+            f"GPU {number} has no free memory: see who holds it with `nvidia-smi`, or name another as device='cuda:N'"
         )
+    except Exception as error:  # a missing library, missing headers and a card that is too old each raise their own
+        cause = " ".join(str(error).split())[:300]
+        return f"CuPy cannot compile for GPU {number} ({cause}): {reinstall_advice()}"
     return None
 
 
@@ -36,17 +42,26 @@ def count_gpus() -> int:
     return cupy.cuda.runtime.getDeviceCount()
 
 
-def device_copy(rows: Array, number: int) -> Any:
-    with cupy.cuda.Device(None if number < 0 else number):
-        return cupy.asarray(rows)
+def current_gpu() -> int:
+    return cupy.cuda.runtime.getDevice()
+
+
+def free_bytes(number: int) -> int:
+    with on_gpu(number):
+        cupy.get_default_memory_pool().free_all_blocks()
+        return cupy.cuda.runtime.memGetInfo()[0]
+
+
+def device_copy(rows: Rows, number: int) -> Any:
+    with on_gpu(number):
+        return sparse.csr_matrix(rows) if hasattr(rows, "indptr") else cupy.asarray(rows)
 
 
 def description(number: int) -> dict[str, str]:
     runtime = cupy.cuda.runtime
-    card = runtime.getDeviceProperties(runtime.getDevice() if number < 0 else number)
-    driver = runtime.driverGetVersion()
+    card, driver = runtime.getDeviceProperties(number), runtime.driverGetVersion()
     return {
         "card": f"{card['name'].decode()}, sm_{card['major']}{card['minor']}, {card['totalGlobalMem'] / 2**30:.1f} GB",
         "driver": f"CUDA {driver // 1000}.{driver % 1000 // 10}",
-        "CuPy": cupy.__version__,
+        "CuPy": f"{cupy.__version__}, for CUDA {runtime.runtimeGetVersion() // 1000}",
     }

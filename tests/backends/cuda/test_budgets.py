@@ -131,3 +131,70 @@ def test_support_vectors_stay_on_the_device_and_out_of_the_pickle(emulator):
     assert (model.decision_function(X[:3]) == expected).all()
     assert emulator.counts["bytes to device"] < model.support_vectors_.nbytes / 10
     assert len(pickle.dumps(model)) == size and b"cupy" not in pickle.dumps(model)
+
+
+@pytest.mark.parametrize("on_device", [False, True])
+def test_dead_models_leave_nothing_on_the_device(emulator, on_device):
+    import cupy
+
+    X, y = blobs(150, 130)
+    rows, before = cupy.asarray(X) if on_device else X, None
+    for _ in range(2):
+        gpusvm.SVC(device="cuda").fit(rows, y).predict(rows)
+        gc.collect()
+        cupy.get_default_memory_pool().free_all_blocks()
+        before = before or (emulator.used, emulator.counts["pinned bytes"])
+    assert before == (emulator.used, emulator.counts["pinned bytes"]) and emulator.used <= on_device * (X.nbytes + 512)
+
+
+def test_five_hundred_models_fit_a_small_card(emulator):
+    X, y = blobs(300, 20)
+    fitted, emulator.capacity = pickle.dumps(gpusvm.SVC().fit(X, y).set_params(device="cuda")), 32 << 20
+    models = [pickle.loads(fitted) for _ in range(500)]
+    assert len({model.decision_function(X[:1])[0] for model in models}) == 1
+    assert emulator.used < 1.2 * 500 * models[0].support_vectors_.nbytes and emulator.counts["streams"] == 1
+
+
+@pytest.mark.parametrize("on_device", [False, True])
+def test_a_repeated_prediction_makes_no_stream_and_no_allocation(emulator, on_device):
+    import cupy
+
+    X, y = blobs(200, 100)
+    model, rows = gpusvm.SVC(device="cuda").fit(X, y), cupy.asarray(X) if on_device else X
+    for _ in range(3):
+        emulator.counts.clear()
+        model.predict(rows)
+        emulator.finish_all()
+    assert emulator.counts["streams"] == emulator.counts["allocations"] == 0
+    assert emulator.counts["waits"] == 1 + on_device  # rows on the device are checked there first
+
+
+@pytest.mark.parametrize("what", ["pinned", "cuBLAS"])
+def test_a_fit_does_without_pinned_memory_or_cublas(emulator, what):
+    import cupy
+
+    cupy.get_default_pinned_memory_pool().free_all_blocks()
+    emulator.exhausted, (X, y) = {what}, blobs(300, 130)
+    model = gpusvm.SVC(device="cuda", max_device_memory=4).fit(X, y)
+    assert true_violations(model, X, y) <= 2e-3 and model.score(X, y) == gpusvm.SVC().fit(X, y).score(X, y)
+    assert emulator.counts["pageable copies"] if what == "pinned" else not emulator.grids["gemm"]
+
+
+@pytest.mark.parametrize(
+    ("kernel", "targets", "sources", "d", "density"),
+    [
+        ("sum_rows", 6000, 500, 130, 1),
+        ("dense_product", 4096, 500, 8, 1),
+        ("dense_product", 200, 4096, 8, 1),
+        ("sparse_product", 32, 4096, 100, 0.05),
+    ],
+)
+def test_few_targets_still_fill_a_large_card(emulator, kernel, targets, sources, d, density):
+    from gpusvm.backends import select
+    from gpusvm.kernel_function import KernelFunction
+
+    emulator.twins = {kernel: lambda *_: None}
+    workspace = select("cuda").open(HostMatrix(blobs(6000, d, density=density)[0]), 0)
+    operands = np.arange(targets), np.arange(sources), np.ones((sources, 1))
+    workspace.gram(KernelFunction("rbf", 0.1)).product(*operands, np.dtype(np.float32))
+    assert max(emulator.grids[kernel]) >= 2 * 108  # two blocks for each multiprocessor of an A100

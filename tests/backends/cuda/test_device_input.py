@@ -18,7 +18,7 @@ class Foreign:
         return self._array.__dlpack_device__()
 
     def __dlpack__(self, **options):
-        return self._array.__dlpack__(**options) if hasattr(self._array, "__dlpack__") else self._array
+        return self._array.__dlpack__(**options)
 
 
 def on_device(X, kind):
@@ -60,6 +60,64 @@ def test_nan_on_the_device_is_located(cuda, kind):
     X[31, 2] = np.nan
     with pytest.raises(ValueError, match="NaN at row 31, column 2"):
         gpusvm.SVR(device=cuda).fit(on_device(X, kind), y)
+
+
+def spoilt(part, at, value, dtype=np.int32):
+    import cupy
+
+    X = sp.csr_matrix(np.eye(60, 40) + np.eye(60, 40, 1))
+    rows, array = on_device(X, "sparse"), getattr(X, part).astype(dtype)
+    array[at] = value
+    setattr(rows, part, cupy.asarray(array))
+    return rows
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (("indices", -1, 40), "column index"),
+        (("indices", 0, -1), "column index"),
+        (("indices", -1, 2**32 + 39, np.int64), "column index"),
+        (("indptr", 3, 1), "row pointers"),
+        (("indptr", 0, -5), "row pointers"),
+        (("indptr", -1, 10**6), "row pointers"),
+    ],
+)
+def test_a_damaged_sparse_matrix_is_refused_as_on_the_host(cuda, change, message):
+    y = np.arange(60) % 2
+    model = gpusvm.SVC(device=cuda).fit(spoilt("indices", 0, 0, np.int64), y)
+    for use in (model.predict, lambda X: model.fit(X, y)):
+        with pytest.raises(ValueError, match=message):
+            use(spoilt(*change))
+
+
+@pytest.mark.parametrize("change", [("indices", 1, 0), ("indices", 0, 5)], ids=["repeated", "unsorted"])
+def test_indices_need_not_be_canonical(cuda, change):
+    X, y = spoilt("indices", *change[1:]), np.arange(60) % 2
+    found, expected = (gpusvm.SVC(device=cuda, tol=1e-8).fit(rows, y) for rows in (X, X.get().toarray()))
+    np.testing.assert_allclose(found.decision_function(X).get(), expected.decision_function(X.get()), atol=1e-6)
+
+
+def test_a_full_hash_table_ends_the_search(emulator):
+    import cupy
+
+    from gpusvm.backends.cuda.launch import launch
+
+    up = cupy.asarray
+    table, rows = cupy.empty(4, np.int32), (up(np.ones(3)), up([0, 1, 2], np.int32), up([0, 3]))
+    launch("build_panels", np.dtype(float), (1,), 256, *rows, 2, up([0, 1, 0, 1, 0]), table, cupy.empty(2))
+    assert table.get()[::2].tolist() == [0, 1]
+
+
+def test_the_callers_stream_is_waited_for(emulator):
+    import cupy
+    import cupyx
+
+    (X, y), host = blobs(50), cupyx.empty_pinned((50, 5))
+    rows, host[:] = cupy.empty((50, 5)), X
+    with cupy.cuda.Stream(non_blocking=True) as stream:
+        rows.set(host, stream)
+        assert gpusvm.SVC(device="cuda").fit(rows, y).score(X, y) == gpusvm.SVC().fit(X, y).score(X, y)
 
 
 def test_a_model_from_a_gpu_predicts_where_there_is_none(cuda, tmp_path):

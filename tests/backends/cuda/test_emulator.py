@@ -1,6 +1,5 @@
 """The emulator and the stand-in catch what they are there to catch."""
 
-import json
 import mmap
 
 import numpy as np
@@ -9,10 +8,11 @@ import pytest
 import gpusvm
 from gpusvm.backends.cuda.sources import source_of
 from gpusvm.runtime.arrays import FLOAT32
-from tests.emulator import memory
-from tests.emulator.launches import RawKernel
-from tests.emulator.machine import BACKWARD, FORWARD, SHUFFLED, Misuse, Stream, get_current_stream
-from tests.support import blobs, kernel_matrix, python, unavailable
+from tests.emulator.machine import BACKWARD, COPIES_EARLY, EARLY, FORWARD, LATE, SHUFFLED, Misuse
+from tests.emulator.mutations import MUTATIONS
+from tests.support import ROOT, blobs, kernel_matrix
+
+cupy = pytest.importorskip("cupy")
 
 SCALE = """extern "C" __global__ void __launch_bounds__(32) scale(float* x, int n, float by) {
     if (threadIdx.x < n) x[threadIdx.x] *= by;
@@ -32,9 +32,9 @@ def test_fits_do_not_depend_on_the_order_of_threads(emulator, d, density):
 def dense_rows(source, X):
     n, d = X.shape
     rows, norms, out = (
-        memory.asarray(X, np.float32),
-        memory.asarray(np.zeros(n), np.float32),
-        memory.ndarray((n, n), np.float32),
+        cupy.asarray(X, np.float32),
+        cupy.asarray(np.zeros(n), np.float32),
+        cupy.ndarray((n, n), np.float32),
     )
     linear = np.int32(0), np.float32(0), np.float32(0), np.int32(0), np.int32(0)
     arguments = (
@@ -43,12 +43,12 @@ def dense_rows(source, X):
         rows,
         norms,
         np.int32(d),
-        memory.asarray([0, n, 0, n, 0, n]),
+        cupy.asarray([0, n, 0, n, 0, n]),
         *linear,
-        memory.asarray(np.arange(n)),
+        cupy.asarray(np.arange(n)),
         out,
     )
-    RawKernel(source, "dense_rows", ("-DREAL=float",))((1,), (256,), arguments)
+    cupy.RawKernel(source, "dense_rows", ("-DREAL=float",))((1,), (256,), arguments)
     return out.get()
 
 
@@ -64,7 +64,7 @@ def test_taking_a_barrier_out_is_caught(emulator):
 
 
 def test_launches_that_cupy_would_misread_are_rejected(emulator):
-    kernel, x, n, by = RawKernel(SCALE, "scale"), memory.asarray(np.ones(8), np.float32), np.int32(8), np.float32(2)
+    kernel, x, n, by = cupy.RawKernel(SCALE, "scale"), cupy.asarray(np.ones(8), np.float32), np.int32(8), np.float32(2)
     kernel((1,), (32,), (x, n, by))
     assert (x.get() == 2).all()
     for arguments in [
@@ -83,27 +83,35 @@ def test_launches_that_cupy_would_misread_are_rejected(emulator):
             kernel(grid, block, (x, n, by))
     kernel((1,), (32,), (x[:7], n, by))
     with pytest.raises(Misuse, match="out of bounds"):
-        get_current_stream().synchronize()
+        cupy.cuda.get_current_stream().synchronize()
 
 
 def test_a_barrier_that_not_all_reach_is_rejected(emulator):
     source = 'extern "C" __global__ void __launch_bounds__(64) half(int n) { if (threadIdx.x < n) __syncthreads(); }'
-    RawKernel(source, "half")((1,), (64,), (np.int32(32),))
+    cupy.RawKernel(source, "half")((1,), (64,), (np.int32(32),))
     with pytest.raises(Misuse, match="part of a block"):
-        get_current_stream().synchronize()
+        cupy.cuda.get_current_stream().synchronize()
 
 
-def test_new_memory_is_nan_and_streams_do_not_wait_for_each_other(emulator):
-    x, stream = memory.ndarray((4,), np.float64), Stream(non_blocking=True)
+@pytest.mark.parametrize(("order", "shift"), [(FORWARD, 1), (BACKWARD, -1)])
+def test_a_read_beside_an_array_is_caught(emulator, order, shift):
+    source = 'extern "C" __global__ void __launch_bounds__(1) peek(const float* x, int at, float* to) { *to = x[at]; }'
+    emulator.order, x = order, cupy.asarray(np.ones(9, np.float32))
+    cupy.RawKernel(source, "peek")((1,), (1,), (x[4:5], np.int32(shift), x[:1]))
+    with pytest.raises(Misuse, match="out of bounds"):
+        cupy.cuda.get_current_stream().synchronize()
+
+
+@pytest.mark.parametrize("timing", [LATE, EARLY, COPIES_EARLY])
+def test_new_memory_is_nan_and_streams_do_not_wait_for_each_other(emulator, timing):
+    emulator.timing, x, stream = timing, cupy.ndarray((4,), np.float64), cupy.cuda.Stream(non_blocking=True)
     x.set(np.ones(4), stream)
-    assert np.isnan(x.get()).all()
-    get_current_stream().wait_event(stream.record())
+    assert np.isnan(x.get()).all() == (timing == LATE)
+    cupy.cuda.get_current_stream().wait_event(stream.record())
     assert (x.get() == 1).all()
 
 
 def test_our_launcher_checks_what_cupy_does_not(cuda):
-    import cupy
-
     from gpusvm.backends.cuda.launch import launch
 
     reals, numbers, flags = (cupy.asarray(np.zeros(4, dtype)) for dtype in (np.float64, np.int64, np.uint8))
@@ -115,30 +123,22 @@ def test_our_launcher_checks_what_cupy_does_not(cuda):
         launch("update_gradient", FLOAT32, (1,), 256, *good[1:])
 
 
-def test_the_stand_in_has_the_names_and_signatures_of_cupy():
-    ran = python("import tests.emulator.compare_with_cupy")
-    if "No module named 'cupy'" in ran.stderr:
-        unavailable("CuPy is not installed")
-    assert ran.returncode == 0, ran.stderr
-    problems, compared = json.loads(ran.stdout)
-    assert problems == [] and compared >= 25
-
-
 def far_array(dtype, tail):
     """More than 2^31 entries, of which only the last few are ever touched."""
     count = 2**31 + 4096 + tail.size
-    raw = np.frombuffer(
-        mmap.mmap(-1, count * np.dtype(dtype).itemsize + 2 * memory.GUARD, mmap.MAP_PRIVATE | 0x4000), np.uint8
+    host = np.frombuffer(
+        mmap.mmap(-1, count * np.dtype(dtype).itemsize, mmap.MAP_PRIVATE | 0x4000), dtype
     )  # no reserve
-    array = memory.wrap(raw, dtype)
-    array._values[-tail.size :] = tail.reshape(-1)
-    return array, count - tail.size
+    host[-tail.size :] = tail.reshape(-1)
+    memory = cupy.cuda.UnownedMemory(host.ctypes.data, host.nbytes, host, 0)
+    return cupy.ndarray((count,), dtype, cupy.cuda.MemoryPointer(memory, 0)), count - tail.size
 
 
 def test_offsets_past_two_to_the_31(emulator):
     from gpusvm.backends.cuda.launch import launch
+    from tests.emulator.launches import on_host
 
-    X, up, empty = blobs(20, 8)[0].astype(np.float32), memory.asarray, lambda *shape: memory.ndarray(shape, np.float32)
+    X, up, empty = blobs(20, 8)[0].astype(np.float32), cupy.asarray, lambda *shape: cupy.ndarray(shape, np.float32)
     K, formula = kernel_matrix(X, X, "linear"), (0, 0.0, 0.0, 0, 0)
     data, far = far_array(np.float32, X)
     row = far // 8
@@ -164,7 +164,9 @@ def test_offsets_past_two_to_the_31(emulator):
     out, _ = far_array(np.float32, np.zeros(400))
     tasks, lines = up([row, row + 20, 0, 20, far % 20, 20]), up(far // 20 + np.arange(20))
     launch("dense_rows", FLOAT32, (1, 1, 1), 256, data, norms, gathered, empty(20), 8, tasks, *formula, lines, out)
-    np.testing.assert_allclose(out[far:].get().reshape(20, 20), K, atol=1e-5)
+    emulator.finish_all()
+    np.testing.assert_allclose(on_host(out[far:]).reshape(20, 20), K, atol=1e-5)
+    undivided = up(np.zeros(0)), up(np.zeros(0, np.int32))
 
     for kernel, first in (
         ("dense_product", (data, norms, gathered, empty(20), 8, up([row, row + 20, 0, 20, 0, 20]), *formula)),
@@ -180,12 +182,13 @@ def test_offsets_past_two_to_the_31(emulator):
             up(np.ones(20), np.float32),
             1,
             sums,
+            *undivided,
         )
         np.testing.assert_allclose(sums.get(), K.sum(axis=0), atol=1e-4)
 
     indices, _ = far_array(np.int32, np.tile(np.arange(8), 20))
     csr, group = (data, indices, up(far + 8 * np.arange(21))), up([0, 20, 0, 3, 0])
-    spread, sums = (8, group, memory.ndarray((16,), np.int32), empty(160)), up(np.zeros(20))
+    spread, sums = (8, group, cupy.ndarray((16,), np.int32), empty(160)), up(np.zeros(20))
     launch("build_panels", FLOAT32, (1,), 256, *csr, *spread)
     launch(
         "sparse_product",
@@ -202,5 +205,11 @@ def test_offsets_past_two_to_the_31(emulator):
         up(np.ones(20), np.float32),
         1,
         sums,
+        *undivided,
     )
     np.testing.assert_allclose(sums.get(), K.sum(axis=0), atol=1e-4)
+
+
+def test_every_mutation_still_applies():
+    assert [old for file, old, _, _ in MUTATIONS if old not in (ROOT / file).read_text("utf-8")] == []
+    assert {file for file, *_ in MUTATIONS} >= {f"kernels/{path.name}" for path in (ROOT / "kernels").iterdir()}

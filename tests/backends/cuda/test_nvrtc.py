@@ -10,7 +10,13 @@ from tests.support import unavailable
 
 FILES = sorted({file for file, _ in declarations().values()})
 # One multiprocessor's threads, blocks and shared memory, from the CUDA C++ Programming Guide. All have 64K registers.
-LIMITS = {75: (1024, 16, 64 << 10), 80: (2048, 32, 164 << 10), 90: (2048, 32, 228 << 10)}
+LIMITS = {
+    60: (2048, 32, 64 << 10),
+    70: (2048, 32, 96 << 10),
+    75: (1024, 16, 64 << 10),
+    80: (2048, 32, 164 << 10),
+    90: (2048, 32, 228 << 10),
+}
 
 
 def compiled_log(source, options):
@@ -44,7 +50,7 @@ def occupancy(architecture, threads, registers, shared):
     return blocks * threads / most_threads
 
 
-@pytest.mark.parametrize("architecture", [75, 80, 90, 120])
+@pytest.mark.parametrize("architecture", [60, 70, 75, 80, 90, 120])
 @pytest.mark.parametrize("width", [FLOAT32, FLOAT64], ids=str)
 @pytest.mark.parametrize("file", FILES)
 def test_compiles_without_spills_and_fills_the_card(file, width, architecture):

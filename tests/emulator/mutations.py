@@ -1,0 +1,100 @@
+"""Breaks the CUDA path in one place at a time, in a copy of the project, and shows that a test notices.
+
+    python -m tests.emulator.mutations [WORD ...]
+
+With words, only the mutations whose file or text holds one of them are tried. It exits with 1 if any survives.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+from tests.support import ROOT
+
+_CUDA, _TESTS = "gpusvm/backends/cuda", "tests/backends/cuda"
+_SELF_TEST, _INPUT, _BUDGETS = (f"{_TESTS}/test_{name}.py" for name in ("self_test", "device_input", "budgets"))
+_G_BAR, _INTERFACE = "tests/solver/test_shrinking.py", "tests/backends/test_interface.py::test_violators"
+_SECONDS = 120  # a mutant that runs this long counts as a survivor: a test must fail, not hang
+
+# The file, its text, what that becomes, and the tests that should notice.
+MUTATIONS = [
+    ("kernels/common.cuh", "x *= x) {", "x *= 1) {", _SELF_TEST),
+    ("kernels/common.cuh", "(x < 0 ? e - 1 : 1 - e)", "(1 - e)", _SELF_TEST),
+    ("kernels/common.cuh", "distance > 0; distance /= 2", "distance > 1; distance /= 2", _SELF_TEST),
+    ("kernels/common.cuh", "if (is_last) arrivals[tile] = 0;", "", _SELF_TEST),
+    ("kernels/common.cuh", "__syncthreads();  // everyone knows whether it is the last", "", _SELF_TEST),
+    ("kernels/common.cuh", "stop < task.source_stop ? stop : task.source_stop", "stop", _SELF_TEST),
+    ("kernels/dense.cu", "                recent[c][i] = 0;\n", "", _SELF_TEST),
+    ("kernels/dense.cu", "first + row < stop", "first + row <= stop", _SELF_TEST),
+    ("kernels/dense.cu", "low + k < d", "low + k <= d", _SELF_TEST),
+    ("kernels/dense.cu", "__syncthreads();  // the staged features are complete", "", _SELF_TEST),
+    ("kernels/dense.cu", "__syncthreads();  // all partial sums are in shared memory", "", _SELF_TEST),
+    ("kernels/dense.cu", "(x[i] - z[j]) * (x[i] - z[j])", "(x[i] - z[j]) * (x[i] + z[j])", _SELF_TEST),
+    ("kernels/gather.cu", "* d + k) - centre[k];", "* d + k);", _SELF_TEST),
+    ("kernels/gather.cu", "at < starts[line + 1]", "at <= starts[line + 1]", _SELF_TEST),
+    ("kernels/gather.cu", "total + length * pivot", "total", _SELF_TEST),
+    ("kernels/gather.cu", "column >= d", "column > d", _INPUT),
+    ("kernels/gather.cu", "column <= index_of", "column < index_of", _INPUT),
+    ("kernels/gradient.cu", "g_bar[p] += sums[stride + sum_at[p]];", "g_bar[p] = 0;", _G_BAR),
+    ("kernels/gradient.cu", "p < n_changes", "p <= n_changes", _SELF_TEST),
+    ("kernels/sparse.cu", "__syncthreads();  // the panel is zero", "", _SELF_TEST),
+    ("kernels/sparse.cu", "(home + probe)", "(home + 0)", _SELF_TEST),
+    ("kernels/sparse.cu", "first + lane < stop", "first + lane <= stop", _SELF_TEST),
+    ("kernels/sparse.cu", "first_total += first;", "first_total = first;", _SELF_TEST),
+    ("kernels/sparse.cu", "total += gap * gap;", "total = gap * gap;", _SELF_TEST),
+    ("kernels/stored_rows.cu", "totals[c] += recent[c];", "totals[c] = recent[c];", _SELF_TEST),
+    ("kernels/stored_rows.cu", "if (i >= n_targets) return;", "if (i > n_targets) return;", _SELF_TEST),
+    ("kernels/stored_rows.cu", "if (column + c < columns) recent[c]", "if (true) recent[c]", _SELF_TEST),
+    ("kernels/violators.cu", "b.position < a.position", "b.position > a.position", _INTERFACE),
+    ("kernels/violators.cu", "__syncthreads();  // every warp's winners are in shared memory", "", _SELF_TEST),
+    ("kernels/violators.cu", "k += gridDim.x * THREADS", "k += n_watched", _SELF_TEST),
+    (f"{_CUDA}/device.py", "self.wait()  # copies that are under way", "self._staged = 0  #", _SELF_TEST),
+    (
+        f"{_CUDA}/device.py",
+        "            self.main.wait()\n        return host",
+        "            pass\n        return host",
+        _SELF_TEST,
+    ),
+    (f"{_CUDA}/operands.py", "copier.stream.wait_event(free[number % 2])", "", _SELF_TEST),
+    (f"{_CUDA}/operands.py", "main.stream.wait_event(copier.stream.record())", "", _SELF_TEST),
+    (f"{_CUDA}/device_matrix.py", "device.main.stream.wait_event(", "(", _INPUT),
+    (f"{_CUDA}/memory.py", "_charge, budgets, -needed)", "_charge, budgets, 0)", _BUDGETS),
+    ("gpusvm/solver/shrinking.py", "- cohort.g_bar - owed", "- owed", _G_BAR),
+]
+
+
+def survives(mutation):
+    file, old, new, tests = mutation
+    with tempfile.TemporaryDirectory() as folder:
+        for part in ("gpusvm", "kernels", "tests"):
+            shutil.copytree(ROOT / part, Path(folder, part))
+        shutil.copy(ROOT / "pyproject.toml", folder)
+        Path(folder, file).write_text((ROOT / file).read_text("utf-8").replace(old, new, 1), "utf-8")
+        command, began = [sys.executable, "-m", "pytest", "-xq", tests], time.monotonic()
+        try:
+            environment = os.environ | {"CUDA_VISIBLE_DEVICES": ""}
+            noticed = subprocess.run(command, cwd=folder, env=environment, capture_output=True, timeout=_SECONDS)
+        except subprocess.TimeoutExpired:
+            noticed = None
+    survived = noticed is None or noticed.returncode != pytest.ExitCode.TESTS_FAILED
+    print(
+        "SURVIVED" if survived else "caught  ",
+        f"{time.monotonic() - began:3.0f} s  {file}: {old.strip()!r}",
+        flush=True,
+    )
+    return survived
+
+
+if __name__ == "__main__":
+    chosen = [m for m in MUTATIONS if any(word in m[0] + m[1] for word in sys.argv[1:] or [""])]
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        survivors = sum(pool.map(survives, chosen))
+    print(f"{len(chosen) - survivors} of {len(chosen)} mutations were caught")
+    sys.exit(bool(survivors))

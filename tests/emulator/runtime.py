@@ -1,0 +1,226 @@
+"""The CUDA runtime, in host memory, under the real CuPy.
+
+CuPy's compiled modules reach the runtime through a table of C functions, which is rewritten here before they load.
+"""
+
+import atexit
+import ctypes
+import itertools
+
+import cupy_backends.cuda.api.runtime as real
+
+from tests.emulator.compiler import build_plain
+from tests.emulator.machine import Misuse, Stream, lock, machine
+
+_OUT_OF_MEMORY, _INVALID_DEVICE, _NOT_READY = 2, 101, 600
+_handles = itertools.count(100)
+FUNCTIONS = {}
+
+
+def function(signature):
+    """The result and the arguments: O for an object, L for a pointer or a size, i for an int."""
+
+    def register(handler):
+        FUNCTIONS[handler.__name__] = handler, signature
+        return handler
+
+    return register
+
+
+def touch_card(card=None):
+    card = machine.card if card is None else card
+    if card in machine.full_cards:
+        raise real.CUDARuntimeError(_OUT_OF_MEMORY)
+    machine.contexts.add(card)
+
+
+@function("i")
+def getDevice():
+    return machine.card
+
+
+@function("i")
+def getDeviceCount():
+    return machine.cards
+
+
+@function("Oi")
+def setDevice(card):
+    """Since CUDA 12 this makes a context."""
+    if not 0 <= card < machine.cards:
+        raise real.CUDARuntimeError(_INVALID_DEVICE)
+    touch_card(card)
+    machine.card = card
+
+
+@function("Oi")
+def getDeviceProperties(card):
+    return {"name": b"Emulated card", "major": 0, "minor": 0, "totalGlobalMem": machine.capacity}
+
+
+@function("O")
+def memGetInfo():
+    touch_card()
+    return max(0, machine.capacity - machine.used), machine.capacity
+
+
+@function("LL")
+def malloc(size):
+    touch_card()
+    machine.before_allocation(size)
+    with lock:
+        if machine.used + size > machine.capacity:
+            raise real.CUDARuntimeError(_OUT_OF_MEMORY)
+        machine.used += size
+        machine.peak = max(machine.peak, machine.used)
+        machine.counts["allocations"] += 1
+        return machine.device_memory.add(size, machine.card)
+
+
+@function("OL")
+def free(address):
+    with lock:
+        machine.finish_all()
+        machine.used -= machine.device_memory.remove(address)
+
+
+@function("LL")
+def hostAlloc(size, *flags):
+    if "pinned" in machine.exhausted:
+        raise real.CUDARuntimeError(_OUT_OF_MEMORY)
+    with lock:
+        machine.counts["allocations"] += 1
+        machine.counts["pinned bytes"] += size
+        return machine.pinned_memory.add(size)
+
+
+@function("OL")
+def freeHost(address):
+    with lock:
+        machine.finish_all()
+        machine.pinned_memory.remove(address)
+
+
+def transfer(target, source, size, to_device):
+    ctypes.memmove(target, source, size)
+
+
+@function("OLLLiL")
+def memcpyAsync(target, source, size, kind, handle):
+    """A copy from ordinary memory is staged at once, and a copy to it waits."""
+    stream, to_device = machine.stream(handle), bool(machine.device_memory.holding(target, size))
+    if not to_device and not machine.device_memory.holding(source, size):
+        raise Misuse("a copy reaches outside its device memory")
+    pageable = not machine.pinned_memory.holding(source if to_device else target, size)
+    machine.counts["bytes to device" if to_device else "bytes to host"] += size
+    machine.counts["pageable copies"] += pageable
+    machine.copies.append(size)
+    source = ctypes.string_at(source, size) if pageable and to_device else source
+    stream.queue(lambda: transfer(target, source, size, to_device))
+    if pageable and not to_device:
+        stream.run_to(stream.end)
+
+
+@function("OLLLi")
+def memcpy(target, source, size, kind):
+    memcpyAsync(target, source, size, kind, 0)
+    streamSynchronize(0)
+
+
+@function("OLiLL")
+def memsetAsync(address, value, size, handle):
+    machine.counts["launches"] += 1
+    machine.stream(handle).queue(lambda: ctypes.memset(address, value, size), is_kernel=True)
+
+
+@function("L")
+def streamCreateWithFlags(*flags):
+    touch_card()
+    machine.counts["streams"] += 1
+    machine.streams[handle := next(_handles)] = Stream(machine.card)
+    return handle
+
+
+@function("OL")
+def streamDestroy(handle):
+    stream = machine.streams.pop(handle)
+    stream.run_to(stream.end)
+
+
+@function("OL")
+def streamSynchronize(handle):
+    machine.counts["waits"] += 1
+    stream = machine.streams[handle] if handle > 2 else machine.stream(handle)
+    stream.run_to(stream.end)
+
+
+@function("L")
+def eventCreateWithFlags(*flags):
+    return next(_handles)
+
+
+@function("OLL")
+def eventRecord(event, handle):
+    machine.events[event] = (stream := machine.stream(handle)), stream.end
+
+
+@function("OL")
+def eventQuery(event):
+    stream, position = machine.events[event]
+    return 0 if stream.has_reached(position) else _NOT_READY
+
+
+@function("OL")
+def eventDestroy(event):
+    machine.events.pop(event, None)
+
+
+@function("OLL")
+def streamWaitEvent(handle, event, *flags):
+    machine.counts["stream waits"] += 1
+    other, position = machine.events[event]
+    machine.stream(handle).queue(lambda: other.run_to(position))
+
+
+FUNCTIONS |= {
+    "streamCreateWithPriority": (streamCreateWithFlags, "L"),
+    "_ensure_context": (touch_card, "O"),
+    "streamIsCapturing": (lambda *_: 0, "i"),
+    "deviceGetAttribute": (lambda *_: 0, "i"),
+    "pointerGetMemoryType": (lambda *_: 2, "i"),
+    "driverGetVersion": (lambda: 12090, "i"),
+}
+
+_C_TYPES = {"O": "void*", "L": "long long", "i": "int"}
+_PRELUDE = """
+extern "C" {
+void* PyObject_CallFunction(void*, const char*, ...);
+long long PyLong_AsLongLong(void*);
+void Py_DecRef(void*), *Py_BuildValue(const char*, ...), *handlers[64];
+int ended;
+"""
+
+
+def _trampoline(number, name, signature):
+    """C, since an exception must reach CuPy, and a callback made by ctypes would swallow it."""
+    result, kinds = signature[0], signature[1:]
+    parameters = ", ".join(f"{_C_TYPES[kind]} a{k}" for k, kind in enumerate(kinds))
+    call = f'PyObject_CallFunction(handlers[{number}], "({kinds})"{"".join(f", a{k}" for k in range(len(kinds)))})'
+    if result == "O":
+        body = f'return ended ? Py_BuildValue("") : {call};'
+    else:
+        body = f"if (ended) return 0; void* r = {call}; if (!r) return {0 if result == 'L' else -1};"
+        body += "long long value = PyLong_AsLongLong(r); Py_DecRef(r); return value;"
+    return f"{_C_TYPES[result]} call_{name}({parameters}) {{ {body} }}\n"
+
+
+def install():
+    source = "".join(_trampoline(k, name, signature) for k, (name, (_, signature)) in enumerate(FUNCTIONS.items()))
+    library = build_plain(f"{_PRELUDE}{source}}}")
+    handlers = (ctypes.c_void_p * len(FUNCTIONS)).in_dll(library, "handlers")
+    for number, (name, (handler, _)) in enumerate(FUNCTIONS.items()):
+        handlers[number] = id(handler)
+        address = ctypes.cast(library[f"call_{name}"], ctypes.c_void_p)
+        ctypes.pythonapi.PyCapsule_SetPointer(ctypes.py_object(real.__pyx_capi__[name]), address)
+        setattr(real, name, handler)
+    atexit.register(setattr, ctypes.c_int.in_dll(library, "ended"), "value", 1)  # arrays outlive this module
