@@ -102,7 +102,6 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
         norms[i] = x < task.target_stop ? target_norms[x] : 0;
         for (int c = 0; c < 2; c++) totals[c][i][threadIdx.x] = recent[c][i] = 0;
     }
-    int tiles = 0;
     for (offset_t source = task.source_start; source < task.source_stop; source += TILE) {
         real sums[OWN][OWN];
         feature_sums(targets, target, sources, source, task, d, differences, sums);
@@ -118,7 +117,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
                 recent[1][i] += entry * last;
             }
         }
-        if (++tiles % TILES_PER_FLUSH != 0 && source + TILE < task.source_stop) continue;
+        if (source / TILE % TILES_PER_FLUSH != TILES_PER_FLUSH - 1 && source + TILE < task.source_stop) continue;
         for (int c = 0; c < 2; c++) {
             for (int i = 0; i < OWN; i++) {
                 totals[c][i][threadIdx.x] += recent[c][i];
@@ -132,5 +131,6 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
     double total[1] = {};
     for (int part = 0; part < SIDE && c < columns; part++) total[0] += totals[c][i][part * SIDE + thread];
     if (!add_up_splits(total, 2 * TILE, partials, arrivals) || c >= columns || x >= task.target_stop) return;
-    out[task.out_start + c * task.out_stride + x - task.target_start] += total[0];
+    const Task place = task_at(tasks, blockIdx.y);  // read again, since the loop has no register to spare
+    out[place.out_start + c * place.out_stride + x - place.target_start] += total[0];
 }

@@ -54,6 +54,8 @@ _LARGE = (
     _Large("sources divided among blocks", _MANY, 70, 4200),
     _Large("sources divided among blocks", _SPARSE, 20, 4200),
     _Large("long sums in one block", _FEW, 11_000, 4000),
+    _Large("long sums in one block", _MANY, 1300, 300, 4, cache=1 << 20),
+    _Large("long sums in one block", Shape("sparse", 300, 3), 1030, 640),
     _Large("a row cache that evicts", _MANY, 1300, 700, cache=2 << 20),
     _Large("rows too long for one batch of panels", Shape("sparse", 300_000, 200), 40, 300, 4),
     _Large("streamed", Shape("dense", 40, 40), 9000, 30, 1),
@@ -139,6 +141,9 @@ def _large_sizes(device: str, width: Width) -> Iterator[Comparison]:
 
 def _far_rows(device: str) -> Iterator[Comparison]:
     X = generate(Shape("", 40, 5), 70)[0].toarray()
+    near = X + np.random.default_rng(0).random(X.shape) / 4
+    with _gram(device, near + 1e4, _RBF, 0) as gram:
+        yield _within_rounding("rows with an offset", [_block_error(gram, _twin(near, near, _RBF), FLOAT32)], FLOAT32)
     X[:, 0] = np.arange(len(X)) // 7 * 1e8
     K = np.exp(-_RBF.gamma * np.square(X[:, None] - X).sum(axis=2))
     for name, rows in (("dense", X), ("sparse", sp.csr_matrix(X))):

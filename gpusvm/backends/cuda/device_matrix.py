@@ -36,7 +36,7 @@ def to_host(array: Any) -> Any:
 
 def to_device_of(array: Any, result: Array) -> Any:
     with on_gpu(_number_of(array)):
-        return cupy.asarray(result)
+        return cupy.asarray(result, order="C")
 
 
 def read_in_place(array: Any) -> DeviceMatrix | None:

@@ -90,7 +90,7 @@ def test_running_out_in_mid_fit_shrinks_the_cache_and_goes_on(emulator):
     emulator.capacity, refusals = 3 << 20, []
 
     def another_process_takes_memory(progress):
-        emulator.capacity = 1_500_000
+        emulator.capacity = 1_000_000
 
     emulator.before_allocation = lambda size: refusals.append(emulator.used + size > emulator.capacity)
     model = gpusvm.SVC(device="cuda", callback=another_process_takes_memory).fit(X, y)
