@@ -11,8 +11,8 @@ from sklearn.datasets import dump_svmlight_file
 
 from benchmarks.contenders import medians, seconds
 from benchmarks.datasets import generated
-from gpusvm.io.data_file import read_data
-from gpusvm.io.tables.cells import Hints
+from gpusvm.files.data_file import read_data
+from gpusvm.files.tables.cells import Hints
 
 
 def test_start_up(benchmark, record, request, load, tmp_path):

@@ -8,17 +8,18 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from gpusvm import old_names
+
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from gpusvm.backends import BACKEND as BACKEND
-    from gpusvm.estimators.approximate import LinearSVC as LinearSVC
-    from gpusvm.estimators.approximate import LinearSVR as LinearSVR
-    from gpusvm.estimators.approximate import LowRankSVC as LowRankSVC
-    from gpusvm.estimators.approximate import LowRankSVR as LowRankSVR
     from gpusvm.estimators.classifiers import SVC as SVC
     from gpusvm.estimators.classifiers import NuSVC as NuSVC
-    from gpusvm.estimators.grid_search import GridSearchCV as GridSearchCV
+    from gpusvm.estimators.linear import LinearSVC as LinearSVC
+    from gpusvm.estimators.linear import LinearSVR as LinearSVR
+    from gpusvm.estimators.linear import LowRankSVC as LowRankSVC
+    from gpusvm.estimators.linear import LowRankSVR as LowRankSVR
     from gpusvm.estimators.one_class import OneClassSVM as OneClassSVM
     from gpusvm.estimators.online import OnlineSVC as OnlineSVC
     from gpusvm.estimators.persistence import load as load
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from gpusvm.estimators.plotting import plot_decision as plot_decision
     from gpusvm.estimators.regressors import SVR as SVR
     from gpusvm.estimators.regressors import NuSVR as NuSVR
+    from gpusvm.estimators.search.grid import GridSearchCV as GridSearchCV
     from gpusvm.solver.monitor import Progress as Progress
 
 _HOMES = {
@@ -35,18 +37,22 @@ _HOMES = {
     "SVR": "estimators.regressors",
     "NuSVR": "estimators.regressors",
     "OneClassSVM": "estimators.one_class",
-    "LinearSVC": "estimators.approximate",
-    "LinearSVR": "estimators.approximate",
-    "LowRankSVC": "estimators.approximate",
-    "LowRankSVR": "estimators.approximate",
+    "LinearSVC": "estimators.linear",
+    "LinearSVR": "estimators.linear",
+    "LowRankSVC": "estimators.linear",
+    "LowRankSVR": "estimators.linear",
     "OnlineSVC": "estimators.online",
     "load": "estimators.persistence",
     "save": "estimators.persistence",
-    "GridSearchCV": "estimators.grid_search",
+    "GridSearchCV": "estimators.search.grid",
     "plot_decision": "estimators.plotting",
     "Progress": "solver.monitor",
 }
 __all__ = list(_HOMES)
+# Pickles name these as members of the package, too.
+_HOMES["StoredPreprocessing"] = "estimators.preprocessing"
+
+old_names.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -13,17 +13,16 @@ from tests.support import ROOT, blobs, python, write_libsvm
 
 # A part may import only from those before it.
 LAYERS = [
+    "old_names",
     "runtime",
-    "storage",
-    "kernel_function",
+    "data",
     "backends",
-    "inputs",
-    "solver",
     "model",
-    "prediction",
+    "files",
+    "solver",
     "training",
-    "approximate",
-    "io",
+    "selection",
+    "linear",
     "plots",
     "diagnostics",
     "cluster",
@@ -45,8 +44,11 @@ def test_imports_point_one_way():
                 if isinstance(node, ast.Import)
                 else []
             )
-            for top, second, *_ in (f"{name}.".split(".") for name in names):
-                assert top != "gpusvm" or not second or LAYERS.index(second) <= LAYERS.index(own), path
+            for top, second, *rest in (f"{name}.".split(".") for name in names):
+                opens_the_device = path.name == "inputs.py" and rest[:2] == ["cuda", "device_matrix"]
+                assert top != "gpusvm" or not second or opens_the_device or LAYERS.index(second) <= LAYERS.index(own), (
+                    path
+                )
                 assert top not in ("cupy", "cupyx") or path.parent.name == "cuda", path
                 assert top != "sklearn" or own == "estimators", path
 
@@ -99,4 +101,9 @@ def test_the_wheel_trains_outside_the_checkout_with_nowhere_to_write(tmp_path):
     assert (
         ran.stdout.startswith(f"{tmp_path / 'site' / 'gpusvm' / 'kernels'} 12\n") and "converged = yes" in ran.stdout
     ), ran.stderr
-    assert ran.stderr.count("compiling") == 1
+    assert ran.stderr.count("compiling") == ran.stderr.count("NUMBA_CACHE_DIR") == 1
+
+
+def test_each_folder_says_its_idea_in_one_line():
+    for path in (ROOT / "gpusvm").glob("*/**/__init__.py"):
+        assert len(ast.get_docstring(ast.parse(path.read_text("utf-8"))).splitlines()) == 1, path

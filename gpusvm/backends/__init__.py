@@ -7,7 +7,7 @@ import re
 import warnings
 from typing import TYPE_CHECKING, Any
 
-from gpusvm.backends.choice import choose, cuda_obstacle, warn_of_fallback
+from gpusvm.backends.choice import CPU_NAMES, choose, cuda_obstacle, warn_of_fallback
 
 if TYPE_CHECKING:
     from gpusvm.backends.interface import LocalBackend
@@ -23,7 +23,7 @@ def gpu_number(device: str | int | None, of_data: int | None = None) -> int | No
     """The GPU that a `device` setting names, else the data's, else the current one. None is the CPU."""
     global _cuda_process
     name = "auto" if device is None else str(device)
-    if name == "cpu" or (name == "auto" and BACKEND == "numpy"):
+    if name in CPU_NAMES or (name == "auto" and BACKEND == "numpy"):
         return None
     match = re.fullmatch(r"auto|cuda|(?:cuda:)?(\d+)", name)
     if match is None:

@@ -12,6 +12,7 @@ import warnings
 from typing import NamedTuple
 
 _OLDEST_CARD_13, _OLDEST_DRIVER_13 = 7.5, 580  # that CUDA 13 compiles for and runs on; CUDA 12 serves all others
+CPU_NAMES = ("cpu", "numpy")
 _DEVICE_FILES = ("/dev/nvidiactl", "/proc/driver/nvidia/version")
 
 
@@ -64,14 +65,14 @@ def cuda_obstacle(number: int | None = None) -> str | None:
 
 
 def choose(wanted: str) -> Choice:
-    if wanted == "numpy":
-        return Choice("numpy", "GPUSVM_BACKEND=numpy")
+    if wanted in CPU_NAMES:
+        return Choice("numpy", f"GPUSVM_BACKEND={wanted}")
     if wanted == "cuda":
         if obstacle := cuda_obstacle():
             raise RuntimeError(f"GPUSVM_BACKEND=cuda, but {obstacle}; or set GPUSVM_BACKEND=numpy")
         return Choice("cuda", "GPUSVM_BACKEND=cuda")
     if wanted != "auto":
-        raise ValueError(f"GPUSVM_BACKEND must be auto, cuda or numpy, not {wanted!r}")
+        raise ValueError(f"GPUSVM_BACKEND must be auto, cuda or numpy (or cpu), not {wanted!r}")
     if not machine_has_gpu():
         return Choice("numpy", "no NVIDIA driver was found")
     if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from enum import Flag, auto
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
-from gpusvm.backends.matrix import Matrix
-from gpusvm.kernel_function import KernelFunction
+from gpusvm.data.kernel_function import KernelFunction
+from gpusvm.data.matrix import Matrix
 from gpusvm.runtime.arrays import Array, Width
 
 Buffer: TypeAlias = Any  # a flat array in the engine's memory
@@ -213,7 +213,7 @@ class LocalWorkspace(Workspace, Protocol):
     def engine(self, kernel: KernelFunction, width: Width) -> Engine: ...
 
     def reads(self, data: Matrix) -> bool:
-        """Whether the engines can pack this matrix, which is not on the host, where it lies."""
+        """Whether the engines can pack this matrix where it lies."""
 
 
 class Backend(Protocol):

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 
-from gpusvm.backends.matrix import Matrix
-from gpusvm.kernel_function import KernelFunction
+from gpusvm.data.kernel_function import KernelFunction
+from gpusvm.data.matrix import Matrix
 from gpusvm.runtime.arrays import FLOAT32, Width
 
+PRECISIONS = ("auto", "float32", "float64")
 # The true violation exceeds the computed one by at most twice the largest error of v. Holding the probed
 # errors to a fifth of tol keeps it below 2·tol unless other rows are off by 2.5 times the worst of those,
 # in both directions, and at both ends of the violation.

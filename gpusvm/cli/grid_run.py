@@ -14,10 +14,10 @@ import numpy as np
 from gpusvm.cli import job, results
 from gpusvm.cli.console import note, report, require_extra, warn
 from gpusvm.cli.validation import CrossValidation, require_folds
-from gpusvm.io.grid_file import Point, read_grid, write_grid
+from gpusvm.files.atomic import require_output
+from gpusvm.files.grid_file import Point, read_grid, write_grid
 from gpusvm.model import REGRESSORS
 from gpusvm.runtime.arrays import Array
-from gpusvm.storage.atomic import require_output
 from gpusvm.training.settings import Settings
 
 

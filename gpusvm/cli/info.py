@@ -15,7 +15,7 @@ def add_flags(parser: shared.Parser) -> None:
 
 def run(flags: Namespace) -> None:
     from gpusvm.cli.results import certificate_line, model_figures
-    from gpusvm.io.model_file import read_model
+    from gpusvm.files.model_file import read_model
 
     stored = read_model(flags.model)
     model, preprocessing = stored.model, stored.model.preprocessing or {}

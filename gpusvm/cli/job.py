@@ -12,15 +12,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpusvm import inputs
-from gpusvm.backends.matrix import Matrix
 from gpusvm.cli.console import note, require_extra, warn
-from gpusvm.io import datasets
-from gpusvm.io.datasets import Dataset, Request
-from gpusvm.io.libsvm_model import libsvm_obstacle, write_libsvm_model
-from gpusvm.io.model_file import Stored, read_model, write_model
-from gpusvm.io.tables.cells import Hints
-from gpusvm.kernel_function import KERNEL_NAMES, RBF
+from gpusvm.data import inputs
+from gpusvm.data.kernel_function import KERNEL_NAMES, RBF
+from gpusvm.data.matrix import Matrix
+from gpusvm.files import datasets
+from gpusvm.files.datasets import Dataset, Request
+from gpusvm.files.libsvm_model import libsvm_obstacle, write_libsvm_model
+from gpusvm.files.model_file import Stored, read_model, write_model
+from gpusvm.files.tables.cells import Hints
 from gpusvm.model import CLASSIFIERS, FORMS, REGRESSORS, Model
 from gpusvm.runtime.arrays import Array
 from gpusvm.training.settings import Examples, Settings
@@ -91,7 +91,7 @@ def job_of(flags: Namespace, settings: Settings) -> Job:
     )
     for text in dataset.notes:
         note(flags, text)
-    data = inputs.as_matrix(dataset.X, precomputed)
+    data = (inputs.as_kernel_matrix if precomputed else inputs.as_matrix)(dataset.X)
     if settings.gamma == "auto":  # LIBSVM counts features by the largest index
         settings = replace(settings, gamma=1 / max(1, data.shape[1] - 1 + dataset.first_index))
     return Job(dataset, data, examples_of(dataset, settings.form, flags.weight), settings)

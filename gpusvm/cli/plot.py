@@ -23,12 +23,13 @@ def run(flags: Namespace) -> None:
     import numpy as np
 
     from gpusvm.cli import job
-    from gpusvm.io.datasets import feature_namer
-    from gpusvm.io.tables.table import name_key
+    from gpusvm.data.inputs import as_matrix
+    from gpusvm.files.atomic import require_output
+    from gpusvm.files.datasets import feature_namer
+    from gpusvm.files.tables.table import name_key
+    from gpusvm.model.predictor import Predictor
     from gpusvm.plots.decision import draw_decision
     from gpusvm.plots.files import axes_saved_to
-    from gpusvm.prediction.predictor import Predictor
-    from gpusvm.storage.atomic import require_output
 
     require_output(flags.output, flags.data, flags.model)
     stored, dataset = job.model_and_rows(flags)
@@ -55,7 +56,7 @@ def run(flags: Namespace) -> None:
         draw_decision(
             ax,
             model,
-            lambda X: predictor.map(X, np.asarray, flags.threads),
+            lambda X: predictor.map(as_matrix(X), np.asarray, flags.threads),
             dataset.X,
             dataset.y,
             columns,

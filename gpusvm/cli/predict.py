@@ -23,12 +23,12 @@ def run(flags: Namespace) -> None:
     import numpy as np
 
     from gpusvm.cli import job, results
-    from gpusvm.io.datasets import is_absent
-    from gpusvm.io.predictions import write_predictions
-    from gpusvm.model import REGRESSORS
-    from gpusvm.prediction import outputs
-    from gpusvm.prediction.predictor import Predictor
-    from gpusvm.storage.atomic import require_output
+    from gpusvm.data.inputs import as_matrix
+    from gpusvm.files.atomic import require_output
+    from gpusvm.files.datasets import is_absent
+    from gpusvm.files.predictions import write_predictions
+    from gpusvm.model import REGRESSORS, outputs
+    from gpusvm.model.predictor import Predictor
 
     require_output(flags.output, flags.data, flags.model)
     stored, dataset = job.model_and_rows(flags)
@@ -40,12 +40,13 @@ def run(flags: Namespace) -> None:
     predictor, lines = Predictor(model, flags.device, flags.max_device_memory), []
     predicted, probabilities = np.zeros(0), None
     if dataset.X.shape[0]:  # every row may have been dropped
+        data = as_matrix(dataset.X)
         if flags.probability and model.form not in REGRESSORS:
-            probabilities = predictor.map(dataset.X, partial(outputs.probabilities, model), flags.threads)
+            probabilities = predictor.map(data, partial(outputs.probabilities, model), flags.threads)
         if probabilities is not None and model.labels is not None:
             predicted = model.labels[probabilities.argmax(axis=1)]
         else:
-            predicted = predictor.map(dataset.X, partial(outputs.predictions, model), flags.threads)
+            predicted = predictor.map(data, partial(outputs.predictions, model), flags.threads)
     write_predictions(flags.output, predicted, probabilities, model.labels, dataset.kept)
 
     figures = {"rows": len(predicted)}

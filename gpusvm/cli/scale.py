@@ -25,12 +25,12 @@ def add_flags(parser: shared.Parser) -> None:
 def run(flags: Namespace) -> None:
     import numpy as np
 
-    from gpusvm.io.data_file import read_data
-    from gpusvm.io.libsvm_data import TextRows, row_lines
-    from gpusvm.io.ranges import Ranges, mapped, read_ranges, scaled_chunks, write_ranges
-    from gpusvm.io.scaling import column_ranges
-    from gpusvm.io.tables.cells import Hints
-    from gpusvm.storage.atomic import require_output
+    from gpusvm.files.atomic import require_output
+    from gpusvm.files.data_file import read_data
+    from gpusvm.files.libsvm_data import TextRows, row_lines
+    from gpusvm.files.ranges import Ranges, mapped, read_ranges, scaled_chunks, write_ranges
+    from gpusvm.files.scaling import column_ranges
+    from gpusvm.files.tables.cells import Hints
 
     if not all(
         -math.inf < lower < upper < math.inf

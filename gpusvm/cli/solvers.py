@@ -13,19 +13,19 @@ from dataclasses import fields, replace
 import numpy as np
 import scipy.sparse as sp
 
-from gpusvm import inputs
-from gpusvm.approximate.batch import train_linear, train_low_rank
-from gpusvm.approximate.online import train_online
-from gpusvm.approximate.pegasos import Pegasos
-from gpusvm.approximate.problem import LinearSettings
-from gpusvm.backends.matrix import HostMatrix, Matrix
 from gpusvm.cli.console import note, warn
 from gpusvm.cli.job import Job, class_labels, job_of, weights_of
-from gpusvm.io.data_file import is_libsvm_text
-from gpusvm.io.datasets import Dataset
-from gpusvm.io.libsvm_data import TextRows, row_chunks
-from gpusvm.io.model_file import Stored
-from gpusvm.io.streams import opened, whole_lines
+from gpusvm.data import inputs
+from gpusvm.data.matrix import HostMatrix, Matrix
+from gpusvm.files.data_file import is_libsvm_text
+from gpusvm.files.datasets import Dataset
+from gpusvm.files.libsvm_data import TextRows, row_chunks
+from gpusvm.files.model_file import Stored
+from gpusvm.files.streams import opened, whole_lines
+from gpusvm.linear.batch import train_linear, train_low_rank
+from gpusvm.linear.online import train_online
+from gpusvm.linear.pegasos import Pegasos
+from gpusvm.linear.problem import LinearSettings
 from gpusvm.runtime.arrays import Array, Rows
 from gpusvm.runtime.sparse import with_width
 from gpusvm.training.settings import Examples, Settings

@@ -33,7 +33,7 @@ def add_flags(parser: shared.Parser) -> None:
 
 def run(flags: Namespace) -> None:
     from gpusvm.cli import job, results
-    from gpusvm.storage.atomic import require_output
+    from gpusvm.files.atomic import require_output
 
     settings = job.settings_of(flags)
     if flags.solver != "exact":

@@ -14,15 +14,15 @@ from typing import Any
 
 import numpy as np
 
-from gpusvm.backends.matrix import HostMatrix
 from gpusvm.cli.console import warn
 from gpusvm.cli.job import Job
-from gpusvm.prediction import outputs
-from gpusvm.prediction.predictor import Predictor
+from gpusvm.data.matrix import HostMatrix
+from gpusvm.model import outputs
+from gpusvm.model.predictor import Predictor
 from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.display import Display
+from gpusvm.selection.search import Fold, Search, Trial, only
 from gpusvm.training.folds import random_folds
-from gpusvm.training.progress import Display
-from gpusvm.training.search import Fold, Search, Trial, only
 from gpusvm.training.settings import Settings
 from gpusvm.training.train import Fit
 
@@ -122,4 +122,6 @@ class _FoldPredictions:
         examples, data = self.job.examples, self.job.data
         own = replace(examples, y=examples.y[fold.train], weights=examples.weights[fold.train])
         fit = fit_in_memory(self.flags, HostMatrix(data.take(fold.train)), own, replace(settings, verbose=False))
-        return fit, Predictor(fit.model, settings.device).map(data.take(fold.test), np.asarray, settings.n_jobs)
+        return fit, Predictor(fit.model, settings.device).map(
+            HostMatrix(data.take(fold.test)), np.asarray, settings.n_jobs
+        )

@@ -8,13 +8,13 @@ import numpy as np
 
 from gpusvm.backends.cpu.engine import CpuEngine
 from gpusvm.backends.interface import Blocks, Gradient, Gram, Reuse, Tuning, Workspace
-from gpusvm.backends.matrix import HostMatrix, Matrix
+from gpusvm.backends.local.tasks import entries_of, square_blocks
 from gpusvm.backends.recovery import recovering_gradient
-from gpusvm.backends.tasks import entries_of, square_blocks
 from gpusvm.cluster.gradient import ShardedGradient
 from gpusvm.cluster.sharded_matrix import ShardedMatrix, WorkerLost
 from gpusvm.cluster.spreading import solve_whole_problems
-from gpusvm.kernel_function import KernelFunction
+from gpusvm.data.kernel_function import KernelFunction
+from gpusvm.data.matrix import HostMatrix, Matrix
 from gpusvm.runtime.arrays import FLOAT64, Array, Width
 from gpusvm.runtime.sparse import stacked
 from gpusvm.solver.monitor import Monitor

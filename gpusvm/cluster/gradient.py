@@ -7,13 +7,13 @@ from __future__ import annotations
 import numpy as np
 
 from gpusvm.backends.cpu.engine import CpuEngine
-from gpusvm.backends.gradient import SHRINK_SHARE
 from gpusvm.backends.interface import Blocks, Violators
-from gpusvm.backends.kept_block import KeptBlock
-from gpusvm.backends.matrix import HostMatrix
+from gpusvm.backends.local.gradient import SHRINK_SHARE
+from gpusvm.backends.local.kept_block import KeptBlock
 from gpusvm.cluster.shard import Update
 from gpusvm.cluster.sharded_matrix import ShardedMatrix
-from gpusvm.kernel_function import KernelFunction
+from gpusvm.data.kernel_function import KernelFunction
+from gpusvm.data.matrix import HostMatrix
 from gpusvm.runtime.arrays import Array, Rows, Width, aligned_empty
 from gpusvm.runtime.sparse import stacked
 

@@ -10,13 +10,13 @@ import numpy as np
 from distributed import get_worker
 
 from gpusvm.backends import select
-from gpusvm.backends.gradient import LocalGradient
 from gpusvm.backends.interface import Engine, Violators
-from gpusvm.backends.matrix import HostMatrix, Origin, RowFigures, moved_to
-from gpusvm.backends.panes import Pane, PaneSums
-from gpusvm.backends.tasks import product_of
-from gpusvm.inputs import float_rows
-from gpusvm.kernel_function import KernelFunction
+from gpusvm.backends.local.gradient import LocalGradient
+from gpusvm.backends.local.panes import Pane, PaneSums
+from gpusvm.backends.local.tasks import product_of
+from gpusvm.data.inputs import float_rows
+from gpusvm.data.kernel_function import KernelFunction
+from gpusvm.data.matrix import HostMatrix, Origin, RowFigures, moved_to
 from gpusvm.runtime import machine
 from gpusvm.runtime.arrays import Array, Rows, Width
 from gpusvm.runtime.threads import team_of

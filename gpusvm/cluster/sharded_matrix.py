@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 import numpy as np
 from distributed import Actor, KilledWorker
 
-from gpusvm.backends.matrix import Matrix, Origin, RowFigures
 from gpusvm.backends.recovery import retrying
 from gpusvm.cluster.shard import Placement, Shard
 from gpusvm.cluster.sources import RowSource
+from gpusvm.data.matrix import Matrix, Origin, RowFigures
 from gpusvm.runtime.arrays import Array, Rows, starts_of
 from gpusvm.runtime.sparse import stacked
 

@@ -10,7 +10,7 @@ import dask
 import numpy as np
 import scipy.sparse as sp
 
-from gpusvm import inputs
+from gpusvm.data import inputs
 from gpusvm.runtime.arrays import Array, Rows
 from gpusvm.runtime.sparse import stacked
 

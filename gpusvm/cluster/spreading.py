@@ -12,20 +12,20 @@ import numpy as np
 from distributed import get_worker
 
 from gpusvm.backends import select
-from gpusvm.backends.matrix import HostMatrix, moved_to
 from gpusvm.cluster.shard import Placement
 from gpusvm.cluster.sharded_matrix import ShardedMatrix, live_workers
-from gpusvm.inputs import float_rows
-from gpusvm.kernel_function import KernelFunction
+from gpusvm.data.inputs import float_rows
+from gpusvm.data.kernel_function import KernelFunction
+from gpusvm.data.matrix import HostMatrix, moved_to
 from gpusvm.runtime.arrays import Array, Rows, runs_within
 from gpusvm.runtime.sparse import stacked
 from gpusvm.runtime.threads import team_of
+from gpusvm.selection.search import by_kernel_function
 from gpusvm.solver.certificate import certify
 from gpusvm.solver.monitor import Monitor
 from gpusvm.solver.options import Options
 from gpusvm.solver.problems import Outcome, Problems
 from gpusvm.solver.solve import solve
-from gpusvm.training.search import by_kernel_function
 
 _TASKS_PER_WORKER = 4
 _MOST_TASK_BYTES = 1 << 30

@@ -14,11 +14,11 @@ import scipy.sparse as sp
 
 from gpusvm.backends import select, working_gpu
 from gpusvm.backends.interface import Gram
-from gpusvm.backends.matrix import HostMatrix, dense
+from gpusvm.data.inputs import as_matrix
+from gpusvm.data.kernel_function import KERNEL_NAMES, KernelFunction
+from gpusvm.data.matrix import HostMatrix, dense
 from gpusvm.diagnostics.throughput import Shape, generate
-from gpusvm.inputs import as_matrix
-from gpusvm.kernel_function import KERNEL_NAMES, KernelFunction
-from gpusvm.prediction.predictor import Predictor
+from gpusvm.model.predictor import Predictor
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, Rows, Width, spread_sample
 from gpusvm.training.settings import Examples, Settings
 from gpusvm.training.train import train
@@ -169,7 +169,7 @@ def _device_input(number: int) -> Iterator[Comparison]:
 
 def _decisions(X: Array, y: Array, settings: Settings) -> Array:
     model = train(HostMatrix(X), Examples(y, np.ones(len(y)), np.unique(y)), settings).model
-    return Predictor(model, settings.device).map(X, np.asarray)
+    return Predictor(model, settings.device).map(HostMatrix(X), np.asarray)
 
 
 def _whole_fits(device: str, number: int) -> Iterator[Comparison]:

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpusvm.backends.interface import Backend
-from gpusvm.backends.matrix import HostMatrix
-from gpusvm.kernel_function import KernelFunction
+from gpusvm.data.kernel_function import KernelFunction
+from gpusvm.data.matrix import HostMatrix
 from gpusvm.runtime.arrays import FLOAT32, Array, Rows, Width
 from gpusvm.solver.monitor import Progress
 from gpusvm.training.settings import Examples, Settings

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,11 +19,12 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d, validate_data
 
-from gpusvm import inputs
-from gpusvm.backends.matrix import HostMatrix, Matrix
+from gpusvm.data import inputs
+from gpusvm.data.matrix import Matrix
+from gpusvm.files import model_file
 from gpusvm.model import Model
-from gpusvm.prediction.predictor import Predictor
-from gpusvm.runtime.arrays import Array, Rows
+from gpusvm.model.predictor import Predictor
+from gpusvm.runtime.arrays import Array
 from gpusvm.solver.monitor import Listener
 from gpusvm.training.settings import Examples, Settings
 
@@ -31,16 +32,13 @@ Kind = TypeVar("Kind", bound=Settings)
 
 
 class _PredictorSlot:
-    """Keeps the support vectors on the backend between predictions, and out of pickles and copies."""
+    """Keeps the support vectors on the backend between predictions. Released pickles name this class."""
 
     def __init__(self, unpickled: bool = False) -> None:
         self.unpickled = unpickled
         self.predictor: Predictor | None = None
         self.known: tuple[Any, Array] | None = None  # rows and their decision values, which a search has at hand
         self.key: tuple[Any, ...] = ()
-
-    def __reduce__(self) -> tuple[type, tuple[bool]]:
-        return _PredictorSlot, (True,)
 
     def predictor_for(self, model: Model, device: str | int | None, max_device_memory: float | None) -> Predictor:
         key = (device, max_device_memory, os.getpid())
@@ -74,6 +72,21 @@ class ModelEstimator(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return "_model" in vars(self)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The attributes, with the model as the header and the arrays of a model file."""
+        state = {name: value for name, value in vars(self).items() if name not in ("_model", "_slot")}
+        return state | ({"_stored": model_file.as_plain_data(self._model)} if "_model" in vars(self) else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "_stored" in state:
+            self._model, self._slot = model_file.from_plain_data(*self.__dict__.pop("_stored")), _PredictorSlot(True)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(vars(self))
+        return twin
+
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
         """A fit that fails leaves the estimator as it was."""
@@ -91,29 +104,22 @@ class ModelEstimator(BaseEstimator):
     def _seed(self) -> int:
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def _checked_rows(self, X: Any, reset: bool) -> Rows | Matrix:
-        """Host rows as finite floats, or a matrix that stays where it is."""
+    def _matrix(self, X: Any, reset: bool) -> Matrix:
+        """X through the door, after scikit-learn's own checks of its type, its width and its columns' names."""
         if isinstance(X, Matrix) or inputs.is_on_device(X):
-            matrix = inputs.as_matrix(X)
-            validate_data(self, sp.coo_array(matrix.shape), reset=reset, skip_check_array=True)
-            return matrix
+            X = inputs.as_matrix(X)
+            validate_data(self, sp.coo_array(X.shape), reset=reset, skip_check_array=True)
+            return X
         plain = type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.char in "df"
         if plain and not hasattr(self, "feature_names_in_") and (reset or X.shape[1] == self._model.n_features):
             self.n_features_in_ = X.shape[1]  # scikit-learn's checks take longer than a small fit's rounds
         else:
-            X = validate_data(
-                self,
-                X,
-                reset=reset,
-                accept_sparse="csr",
-                dtype=(np.float64, np.float32),
-                ensure_all_finite=False,
-            )
-        return inputs.float_rows(X)
+            floats = np.float64, np.float32
+            X = validate_data(self, X, reset=reset, accept_sparse="csr", dtype=floats, ensure_all_finite=False)
+        return inputs.as_matrix(X)
 
     def _training_matrix(self, X: Any, reset: bool = True) -> Matrix:
-        rows = self._checked_rows(X, reset)
-        return rows if isinstance(rows, Matrix) else HostMatrix(rows)
+        return self._matrix(X, reset)
 
     def _examples(self, y: Any, sample_weight: Any, n_rows: int) -> Examples:
         examples = self._unweighted_examples(y, sample_weight, n_rows)
@@ -220,7 +226,7 @@ class ModelEstimator(BaseEstimator):
         return to_device_of(X, result)
 
     def _map_on_host(self, X: Any, finish: Callable[[Array], Array]) -> Array:
-        return self._predictor(self._model).map(self._checked_rows(X, reset=False), finish, self.n_jobs)
+        return self._predictor(self._model).map(self._matrix(X, reset=False), finish, self.n_jobs)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)

@@ -11,9 +11,9 @@ from sklearn.utils.metaestimators import available_if
 
 from gpusvm.estimators.base import Classifier
 from gpusvm.estimators.exact import ExactEstimator
-from gpusvm.model import Model
-from gpusvm.prediction import outputs
+from gpusvm.model import Model, outputs
 from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.naming import public
 from gpusvm.training.settings import SWITCH, Settings, one_of, require
 
 
@@ -76,6 +76,7 @@ class PairwiseClassifier(Classifier, ExactEstimator):
             return self._map(X, lambda decisions: np.log(outputs.probabilities(model, decisions)))
 
 
+@public
 @dataclass(kw_only=True, repr=False, eq=False)
 class SVC(PairwiseClassifier):
     """C-support vector classification, one class against another.
@@ -90,6 +91,7 @@ class SVC(PairwiseClassifier):
     _form = "c_svc"
 
 
+@public
 @dataclass(kw_only=True, repr=False, eq=False)
 class NuSVC(PairwiseClassifier):
     """ν-support vector classification: `sklearn.svm.NuSVC`, with the additions that `SVC` lists."""

@@ -10,14 +10,14 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.utils import _safe_indexing
 
-from gpusvm import inputs
 from gpusvm.backends.interface import Backend
-from gpusvm.backends.matrix import Matrix, dense
+from gpusvm.data import inputs
+from gpusvm.data.matrix import HostMatrix, Matrix, dense, on_host
 from gpusvm.estimators.base import KernelEstimator
+from gpusvm.files.atomic import PathLike
 from gpusvm.model import Model
 from gpusvm.runtime.arrays import Array
 from gpusvm.runtime.threads import team_of
-from gpusvm.storage.atomic import PathLike
 from gpusvm.training.restart import start_from_model
 from gpusvm.training.settings import SWITCH, Examples, Settings, growth, require
 from gpusvm.training.solution import Start
@@ -78,9 +78,9 @@ class ExactEstimator(KernelEstimator):
             if len(getattr(X, "shape", ())) == 2:
                 self.n_features_in_ = X.shape[1]
             X = _indexable(X)
-            return inputs.as_matrix(self._called_kernel(X, X), precomputed=True)
+            return inputs.as_kernel_matrix(self._called_kernel(X, X))
         if self.kernel == "precomputed":
-            return inputs.as_matrix(self._checked_rows(inputs.on_host(X), reset=True), precomputed=True)
+            return inputs.as_kernel_matrix(on_host(self._matrix(inputs.on_host(X), reset=True)).original)
         return super()._training_matrix(X, reset)
 
     def _called_kernel(self, A: Any, B: Any) -> Array:
@@ -138,9 +138,7 @@ class ExactEstimator(KernelEstimator):
             return self._map_through_callable(_indexable(X), finish)
         if self._open_width and np.ndim(X) == 2 and np.shape(X)[1] > model.n_features:
             # LIBSVM's files do not say how many features there were, only which ones the vectors use.
-            return self._predictor(model.widened(np.shape(X)[1])).map(
-                inputs.float_rows(inputs.on_host(X)), finish, self.n_jobs
-            )
+            return self._predictor(model.widened(np.shape(X)[1])).map(inputs.as_matrix(X), finish, self.n_jobs)
         return super()._map_on_host(X, finish)
 
     def _map_through_callable(self, X: Any, finish: Callable[[Array], Array]) -> Array:
@@ -150,7 +148,7 @@ class ExactEstimator(KernelEstimator):
         for first in range(0, _length(X), step):
             tile = _safe_indexing(X, slice(first, first + step))
             entries = self._called_kernel(tile, self._callable_support) if count else np.zeros((_length(tile), 0))
-            parts.append(predictor.map(entries, finish, self.n_jobs))
+            parts.append(predictor.map(HostMatrix(entries, sparse=False), finish, self.n_jobs))
         return np.concatenate(parts)
 
 

@@ -11,11 +11,12 @@ from sklearn.utils.metaestimators import available_if
 
 from gpusvm.estimators.classifiers import calibrated_model, offers_probabilities
 from gpusvm.estimators.exact import ExactEstimator
-from gpusvm.model import Model
-from gpusvm.prediction import outputs
+from gpusvm.model import Model, outputs
 from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.naming import public
 
 
+@public
 @dataclass(kw_only=True, repr=False, eq=False)
 class OneClassSVM(OutlierMixin, ExactEstimator):
     """Outlier detection: `sklearn.svm.OneClassSVM`, with `probability` and the additions that `SVC` lists."""

@@ -8,16 +8,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpusvm import inputs
-from gpusvm.approximate.online import train_online
-from gpusvm.approximate.pegasos import Pegasos
-from gpusvm.backends.matrix import Matrix
-from gpusvm.estimators.approximate import ApproximateEstimator, OneVsRest
+from gpusvm.data import inputs
+from gpusvm.data.matrix import Matrix
 from gpusvm.estimators.base import KernelEstimator
+from gpusvm.estimators.linear import ApproximateEstimator, OneVsRest
+from gpusvm.linear.online import train_online
+from gpusvm.linear.pegasos import Pegasos
 from gpusvm.model import Model
+from gpusvm.runtime.naming import public
 from gpusvm.training.settings import COUNT, POSITIVE, SWITCH, Examples, require
 
 
+@public
 @dataclass(kw_only=True, repr=False, eq=False)
 class OnlineSVC(OneVsRest, ApproximateEstimator, KernelEstimator):
     """An SVM that learns from a stream by averaged Pegasos steps, in constant memory.

@@ -12,11 +12,11 @@ from sklearn.pipeline import Pipeline, make_pipeline
 import gpusvm
 from gpusvm.estimators.base import ModelEstimator
 from gpusvm.estimators.preprocessing import StoredPreprocessing
-from gpusvm.io.libsvm_model import write_libsvm_model
-from gpusvm.io.model_file import ESTIMATOR_OF_FORM, Stored, read_model, write_model
+from gpusvm.files.archive import refusing_damage
+from gpusvm.files.atomic import PathLike
+from gpusvm.files.libsvm_model import write_libsvm_model
+from gpusvm.files.model_file import ESTIMATOR_OF_FORM, Stored, read_model, write_model
 from gpusvm.model import Model
-from gpusvm.storage.archive import refusing_damage
-from gpusvm.storage.atomic import PathLike
 
 # They describe one machine or one run, and the model may be loaded on another.
 _NOT_STORED = ("callback", "checkpoint", "device", "max_device_memory")

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gpusvm import inputs
+from gpusvm.data import inputs
+from gpusvm.data.matrix import on_host
 from gpusvm.estimators.base import ModelEstimator
 from gpusvm.plots.decision import draw_decision
 
@@ -27,13 +28,13 @@ def plot_decision(
     except ImportError:
         raise ImportError("plot_decision needs matplotlib: install gpusvm with the extra [plot]") from None
     model, names = estimator._fitted_model(), list(getattr(estimator, "feature_names_in_", ()))
-    rows, predictor = estimator._checked_rows(inputs.on_host(X), reset=False), estimator._predictor(model)
+    rows, predictor = on_host(estimator._matrix(inputs.on_host(X), reset=False)).original, estimator._predictor(model)
     if unknown := [feature for feature in features or () if isinstance(feature, str) and feature not in names]:
         raise ValueError(f"the estimator has no feature {unknown[0]!r}")
     columns = None if features is None else [names.index(f) if isinstance(f, str) else f for f in features]
     ax = ax or plt.figure(layout="constrained").add_subplot()
     draw_decision(
-        ax, model, lambda tile: predictor.map(tile, np.asarray, estimator.n_jobs), rows, inputs.on_host(y), columns,
+        ax, model, lambda tile: predictor.map(inputs.as_matrix(tile), np.asarray, estimator.n_jobs), rows, inputs.on_host(y), columns,
         lambda k: names[k] if names else f"feature {k}", getattr(estimator, "epsilon", None),
     )  # fmt: skip
     return ax

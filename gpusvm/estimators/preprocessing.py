@@ -7,14 +7,16 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
-from gpusvm import inputs
-from gpusvm.io.scaling import scaled
-from gpusvm.io.tables import encoding
-from gpusvm.io.tables.columns import TypedColumns
-from gpusvm.io.tables.table import Table
+from gpusvm.data import inputs
+from gpusvm.files.scaling import scaled
+from gpusvm.files.tables import encoding
+from gpusvm.files.tables.columns import TypedColumns
+from gpusvm.files.tables.table import Table
 from gpusvm.runtime.arrays import Rows
+from gpusvm.runtime.naming import public
 
 
+@public
 class StoredPreprocessing(TransformerMixin, BaseEstimator):
     """Takes a data frame with the training table's columns, or an array of them in order."""
 

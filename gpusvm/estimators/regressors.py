@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from gpusvm.estimators.base import Regressor
 from gpusvm.estimators.exact import ExactEstimator
+from gpusvm.runtime.naming import public
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -21,6 +22,7 @@ class _ExactRegressor(Regressor, ExactEstimator):
         return float(scale[0])
 
 
+@public
 @dataclass(kw_only=True, repr=False, eq=False)
 class SVR(_ExactRegressor):
     """ε-support vector regression: `sklearn.svm.SVR`, with `probability` and the additions that `SVC` lists."""
@@ -30,6 +32,7 @@ class SVR(_ExactRegressor):
     _form = "epsilon_svr"
 
 
+@public
 @dataclass(kw_only=True, repr=False, eq=False)
 class NuSVR(_ExactRegressor):
     """ν-support vector regression: `sklearn.svm.NuSVR`, with `probability` and the additions that `SVC` lists."""

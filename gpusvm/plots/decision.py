@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from gpusvm.model import REGRESSORS, Model, class_pairs
+from gpusvm.model.outputs import predictions
 from gpusvm.plots.view import View, view_of
-from gpusvm.prediction.outputs import predictions
 from gpusvm.runtime.arrays import Array, Rows, spread_sample
 
 Decide = Callable[[Rows], Array]

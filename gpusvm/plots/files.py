@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from gpusvm.files.atomic import PathLike, atomic_write
 from gpusvm.runtime.arrays import Array
-from gpusvm.storage.atomic import PathLike, atomic_write
 
 
 @contextmanager

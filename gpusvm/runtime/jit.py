@@ -9,16 +9,17 @@ from typing import Any
 import numba
 from numba.core import event
 
+from gpusvm.runtime.code_cache import CodeCache
+
 # Compiled code never allocates, so it needs no reference counts (`_nrt`), which cost more than a short loop.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile a function that Python calls. It releases the GIL, and its machine code is kept on disk."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS, **options)(function)
-    except RuntimeError:  # neither the install nor the user's cache folder can be written
-        return numba.njit(**_OPTIONS, **options)(function)
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    dispatcher._cache = CodeCache(dispatcher)
+    return dispatcher
 
 
 def compiled_sums(function: Callable[..., Any]) -> Callable[..., Any]:

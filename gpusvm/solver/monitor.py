@@ -10,10 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.naming import public
 from gpusvm.runtime.threads import current_team
 from gpusvm.solver.problems import Outcome
 
 
+@public
 @dataclass(frozen=True)
 class Progress:
     """The state of a fit. The first four figures belong to the binary problem that last took a step."""

@@ -7,8 +7,6 @@ from dataclasses import dataclass
 
 from gpusvm.runtime.threads import side_by_side
 
-PRECISIONS = ("auto", "float32", "float64")
-
 
 @dataclass(frozen=True)
 class Options:

@@ -15,7 +15,7 @@ from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, Width, sizes_of, star
 from gpusvm.runtime.jit import compiled
 from gpusvm.runtime.lookup import distinct
 from gpusvm.runtime.simd import item
-from gpusvm.solver.factor import Factor
+from gpusvm.solver.methods.factor import Factor
 from gpusvm.solver.problems import Problems, Variables, nonzero_by_row
 
 PROBED = 64  # variables of a problem whose gradient is recomputed

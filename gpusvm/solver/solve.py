@@ -14,6 +14,7 @@ from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, Width
 from gpusvm.runtime.blas import serial_blas
 from gpusvm.runtime.threads import current_team
 from gpusvm.solver.certificate import Certificates, certify, certify_one
+from gpusvm.solver.methods.switch import Switch
 from gpusvm.solver.monitor import Monitor
 from gpusvm.solver.options import Options
 from gpusvm.solver.polish import polish
@@ -21,7 +22,6 @@ from gpusvm.solver.problems import Outcome, Problems
 from gpusvm.solver.rounding import PROBED, UNPROBED, error_bound, estimated_error, measured_error, refresh
 from gpusvm.solver.rounds import RoundLoop
 from gpusvm.solver.single_blocks import step_single_blocks
-from gpusvm.solver.switch import Switch
 
 _CHEAPER_IN_FLOAT64 = 4 * PROBED  # up to this size, measuring the error costs more than avoiding it
 _NEGLIGIBLE = 0.01  # times tol: an error that is bounded by this is not worth computing v again

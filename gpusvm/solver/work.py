@@ -7,7 +7,7 @@ half as much again.
 from __future__ import annotations
 
 from gpusvm.backends.interface import Gram
-from gpusvm.backends.matrix import Matrix
+from gpusvm.data.matrix import Matrix
 
 _PRODUCT = 0.07  # a multiply-add within a matrix product
 _STREAMED = 0.5  # a number that is read from memory

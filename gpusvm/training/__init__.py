@@ -1,1 +1,1 @@
-"""Data and settings in, a model out."""
+"""The five formulations and one-vs-one: data and settings in, a model out."""

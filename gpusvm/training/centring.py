@@ -15,11 +15,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpusvm.backends.interface import Gram
-from gpusvm.backends.matrix import SAMPLE_ROWS, Matrix
+from gpusvm.data.matrix import SAMPLE_ROWS, Matrix
 from gpusvm.model import Model
 from gpusvm.runtime.arrays import Array, spread_sample
 from gpusvm.runtime.sparse import used_columns
-from gpusvm.solver.factor import Factor
+from gpusvm.solver.methods.factor import Factor
 from gpusvm.solver.problems import Problems
 from gpusvm.training.solution import Weights
 

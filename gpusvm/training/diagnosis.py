@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from gpusvm.backends.interface import Gram
-from gpusvm.backends.matrix import Matrix, dense
-from gpusvm.kernel_function import KernelFunction
+from gpusvm.data.kernel_function import KernelFunction
+from gpusvm.data.matrix import Matrix, dense
 from gpusvm.model import class_pairs
 from gpusvm.runtime.arrays import Array, spread_sample
 from gpusvm.runtime.sparse import used_columns

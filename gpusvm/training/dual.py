@@ -18,13 +18,13 @@ from gpusvm.solver.problems import Outcome, Problems
 from gpusvm.solver.solve import conclude, solve
 from gpusvm.solver.warm_start import start_from
 from gpusvm.training.centring import along_origin, balance
+from gpusvm.training.duplicates import Duplicates
 from gpusvm.training.early_stop import make_the_best_of
 from gpusvm.training.formulations import FORMULATIONS
 from gpusvm.training.hard_margin import solve_hard_margin
 from gpusvm.training.layout import Batch, batches, class_weights, count_problems, table_shape
 from gpusvm.training.settings import Examples, Settings
 from gpusvm.training.solution import LEAST_MARGIN, Dual, Start
-from gpusvm.training.twins import Twins
 
 Watch = Callable[[Callable[[], Array]], None]
 
@@ -49,14 +49,21 @@ def solve_dual(
 
         return solve_hard_margin(gram, examples, settings, solve_finite)
     members = np.flatnonzero(examples.weights) if members is None else members
-    twins, unit = Twins.of(gram.data, examples), 1.0 if settings.form in ("nu_svc", "one_class") else settings.C
-    if twins is None:
+    duplicates, unit = (
+        Duplicates.of(gram.data, examples),
+        1.0 if settings.form in ("nu_svc", "one_class") else settings.C,
+    )
+    if duplicates is None:
         dual = _solve_batches(gram, examples, settings, monitor, start, members, watch)
     else:
-        start = start and start._replace(beta=twins.gathered(start.beta))
-        merged = _solve_batches(gram, twins.merged, settings, monitor, start, np.unique(twins.first[members]), watch)
-        dual = replace(merged, examples=examples, beta=merged.beta.copy(), products=merged.products[:, twins.first])
-        twins.share_out(dual.beta, unit)
+        start = start and start._replace(beta=duplicates.gathered(start.beta))
+        merged = _solve_batches(
+            gram, duplicates.merged, settings, monitor, start, np.unique(duplicates.first[members]), watch
+        )
+        dual = replace(
+            merged, examples=examples, beta=merged.beta.copy(), products=merged.products[:, duplicates.first]
+        )
+        duplicates.share_out(dual.beta, unit)
     lines, rows = np.nonzero((np.abs(dual.beta) == unit * examples.weights) & (dual.beta != 0))
     owners = lines * 0 if examples.labels is None else pair_of_line(examples.y[rows], lines, len(examples.labels))
     dual.certificate.n_bounded[:] = np.bincount(owners, minlength=len(dual.offsets))

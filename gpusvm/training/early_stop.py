@@ -6,10 +6,10 @@ import numpy as np
 from scipy import linalg
 
 from gpusvm.backends.interface import Gram
-from gpusvm.backends.matrix import dense
+from gpusvm.data.matrix import dense
 from gpusvm.runtime.arrays import Array
 from gpusvm.solver.certificate import Certificates, certify
-from gpusvm.solver.factor import Factor
+from gpusvm.solver.methods.factor import Factor
 from gpusvm.solver.primal import Primal, PrimalPath
 from gpusvm.solver.problems import Outcome, Problems, Variables
 from gpusvm.training.settings import Settings
@@ -34,7 +34,7 @@ def make_the_best_of(gram: Gram, problems: Problems, settings: Settings, found: 
         # ν-SVC's model is divided by its margin, and a centred one-class problem does not hold all of its w.
         scales = settings.form != "nu_svc" and (settings.form != "one_class" or gram.data.origin is None)
         if scales and p not in recovered and (scale := path.best_scale()) < 1:
-            best = _scaled_if_better(problem, path, scale, settings.form, found, p) or best
+            best = _scaled_if_better(gram, problem, path, scale, settings.form, found, p) or best
         found.offsets[p] = best.offsets
         slack = float((x.upper - x.lower) @ problem.errors)
         gap = max(0.0, best.value + found.objective[p]) + slack
@@ -43,18 +43,21 @@ def make_the_best_of(gram: Gram, problems: Problems, settings: Settings, found: 
 
 
 def _scaled_if_better(
-    problem: Problems, path: PrimalPath, scale: float, form: str, found: Certificates, p: int
+    gram: Gram, problem: Problems, path: PrimalPath, scale: float, form: str, found: Certificates, p: int
 ) -> Primal | None:
     """Move β towards a point with Kβ = 0. A one-class problem has none that is feasible, so its objective stays."""
     x, whole, scaled = problem.variables, path.at(1.0), path.at(scale)
     null = _spread_evenly(x) if form == "nu_svr" else 0.0
     moved = x._replace(beta=null + scale * (x.beta - null), v=x.t - scale * (x.t - x.v))
-    new = certify(problem.starts, moved, problem.groups, problem.errors)
+    # Rounding the scaled β moves v by as much as the last digits of the terms of Kβ.
+    roots = np.sqrt(gram.data.magnitudes(gram.kernel))[x.rows]
+    errors = problem.errors + 2.0**-52 * roots * (np.abs(moved.beta) @ roots)
+    new = certify(problem.starts, moved, problem.groups, errors)
     objective = found.objective[p] if form == "one_class" else new.objective[0]
     gains = form != "one_class" and scaled.value + objective < _WORTHWHILE * (whole.value + found.objective[p])
     if not gains and whole.value <= path.at(0.0).value:
         return None
-    x.beta[:], x.v[:] = moved.beta, moved.v
+    x.beta[:], x.v[:], problem.errors[:] = moved.beta, moved.v, errors
     found.objective[p] = objective
     found.violation[p] = max(new.violation[0], found.violation[p] * (form == "one_class"))
     return scaled

@@ -10,7 +10,7 @@ import numpy as np
 from gpusvm.backends.interface import Gram
 from gpusvm.backends.precision import float32_is_plausible
 from gpusvm.model import class_pairs
-from gpusvm.prediction.decisions import pairwise_from_class_sums
+from gpusvm.model.decisions import pairwise_from_class_sums
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, starts_of
 from gpusvm.solver.monitor import Monitor
 from gpusvm.training.dual import solve_dual

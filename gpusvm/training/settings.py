@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from gpusvm.backends.matrix import Matrix
-from gpusvm.kernel_function import KERNEL_NAMES, KernelFunction
+from gpusvm.backends.precision import PRECISIONS
+from gpusvm.data.kernel_function import KERNEL_NAMES, KernelFunction
+from gpusvm.data.matrix import Matrix
+from gpusvm.files.atomic import PathLike
 from gpusvm.runtime import machine
 from gpusvm.runtime.arrays import Array
 from gpusvm.solver.monitor import Listener
-from gpusvm.solver.options import PRECISIONS, Options
-from gpusvm.storage.atomic import PathLike
+from gpusvm.solver.options import Options
 
 Rule = tuple[str, Callable[[Any], bool]]
 

@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, nullcontext
+from dataclasses import asdict
 from typing import NamedTuple
 
 import numpy as np
 
 from gpusvm.backends import select
 from gpusvm.backends.interface import Backend, Gram, Workspace
-from gpusvm.backends.matrix import Matrix
+from gpusvm.data.kernel_function import KernelFunction
+from gpusvm.data.matrix import Matrix
+from gpusvm.files.checkpoint import Checkpoint
 from gpusvm.model import Model
 from gpusvm.runtime import machine
 from gpusvm.runtime.threads import team_of
-from gpusvm.solver.factor import is_indefinite
+from gpusvm.solver.methods.factor import is_indefinite
 from gpusvm.solver.monitor import Monitor
 from gpusvm.training import diagnosis
 from gpusvm.training.calibration import calibrated
 from gpusvm.training.centring import on_callers_data, origin_of
-from gpusvm.training.checkpoint import Checkpoint
 from gpusvm.training.dual import solve_dual
-from gpusvm.training.progress import monitoring
+from gpusvm.training.layout import table_shape
+from gpusvm.training.monitoring import monitoring
 from gpusvm.training.settings import Examples, Settings
 from gpusvm.training.solution import Dual, Start
 
@@ -57,9 +61,7 @@ def train(
     with workspace_for(data, settings, backend) as workspace, monitoring(settings) as monitor:
         kernel = settings.kernel_function(data)
         diagnosis.require_solvable(data, kernel, examples, settings)
-        checkpoint = (
-            None if settings.checkpoint is None else Checkpoint(settings.checkpoint, data, kernel, examples, settings)
-        )
+        checkpoint = _checkpoint_for(data, kernel, examples, settings)
         with closing(workspace.gram(kernel, None if examples.labels is None else examples.y)) as gram:
             if checkpoint is None:
                 dual = solve_dual(gram, examples, settings, monitor, start)
@@ -84,20 +86,32 @@ def finish_fit(gram: Gram, dual: Dual, settings: Settings, monitor: Monitor) -> 
     return Fit(model, warning)
 
 
+def _checkpoint_for(data: Matrix, kernel: KernelFunction, examples: Examples, settings: Settings) -> Checkpoint | None:
+    """It knows only what defines the optimum: a fit may go on with another tolerance, limit or device."""
+    if settings.checkpoint is None:
+        return None
+    identity = {
+        "data": f"{data.shape} {data.checksum():016x}",
+        "labels": hashlib.sha256(examples.y.astype("<f8").tobytes()).hexdigest(),
+        "weights": hashlib.sha256(examples.weights.astype("<f8").tobytes()).hexdigest(),
+        "form": settings.form,
+        **{name: float(getattr(settings, name)) for name in ("C", "nu", "epsilon")},
+        **{"kernel" if name == "name" else name: value for name, value in asdict(kernel).items()},
+    }
+    return Checkpoint(settings.checkpoint, identity, table_shape(settings.form, examples))
+
+
 def _solve_with_checkpoint(
-    gram: Gram,
-    examples: Examples,
-    settings: Settings,
-    monitor: Monitor,
-    start: Start | None,
-    checkpoint: Checkpoint,
+    gram: Gram, examples: Examples, settings: Settings, monitor: Monitor, start: Start | None, checkpoint: Checkpoint
 ) -> Dual:
-    start = checkpoint.load() or start
-    monitor.listeners.append(checkpoint)
+    stored = checkpoint.load()
+    monitor.listeners.append(lambda progress: checkpoint.save_if_due(progress.seconds))
     try:
-        return solve_dual(gram, examples, settings, monitor, start, watch=checkpoint.watch)
+        return solve_dual(
+            gram, examples, settings, monitor, start if stored is None else Start(stored), watch=checkpoint.watch
+        )
     finally:
-        monitor.listeners.remove(checkpoint)
+        monitor.listeners.pop()
         checkpoint.save()
 
 

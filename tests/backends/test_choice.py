@@ -103,3 +103,9 @@ def test_the_extra_follows_the_oldest_card(cards, extra, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setattr(environment, "machine_has_gpu", lambda: True)
     assert environment.describe("cpu", 1)["extra for this card"] == extra and extra in choice.reinstall_advice()
+
+
+@pytest.mark.parametrize("name", ["cpu", "numpy"])
+def test_the_cpu_has_both_its_names_in_both_places(name):
+    code = f"import gpusvm; print(gpusvm.BACKEND, gpusvm.SVC(device={name!r}).fit([[0], [1]], [0, 1]).predict([[1]]))"
+    assert python(code, GPUSVM_BACKEND=name).stdout == "numpy [1]\n"

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from gpusvm.backends import cached_block, select
-from gpusvm.backends.matrix import HostMatrix
-from gpusvm.backends.tasks import kernel_rows
-from gpusvm.kernel_function import KernelFunction
+from gpusvm.backends import select
+from gpusvm.backends.local import cached_block
+from gpusvm.backends.local.tasks import kernel_rows
+from gpusvm.data.kernel_function import KernelFunction
+from gpusvm.data.matrix import HostMatrix
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, round_up, starts_of
 from gpusvm.runtime.simd import LINE_BYTES
 from gpusvm.runtime.threads import team_of

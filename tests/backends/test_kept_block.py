@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gpusvm.backends.kept_block import KeptBlock
+from gpusvm.backends.local.kept_block import KeptBlock
 
 
 @pytest.mark.parametrize("width", [np.float32, np.float64])

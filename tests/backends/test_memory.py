@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpusvm.backends.memory_plan import Sizes, least_bytes, packed_bytes, plan_memory
-from gpusvm.backends.row_cache import RowSlots
+from gpusvm.backends.cuda.memory_plan import Sizes, least_bytes, packed_bytes, plan_memory
+from gpusvm.backends.local.row_cache import RowSlots
 
 
 @given(st.integers(1, 10**7), st.integers(1, 5000), st.booleans(), st.floats(1, 1e5), st.integers(0, 1 << 36))

@@ -113,7 +113,7 @@ def test_the_other_solvers(run, flags, name):
 
 
 def test_online_streams_in_constant_memory(run, monkeypatch):
-    monkeypatch.setattr("gpusvm.io.streams.CHUNK_BYTES", 1 << 16)
+    monkeypatch.setattr("gpusvm.files.streams.CHUNK_BYTES", 1 << 16)
     X, y = blobs(2000, 20, spread=0.5)
     write_libsvm("data", X, y)
     run("train --solver online data model")

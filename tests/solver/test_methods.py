@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import cross_val_score
 
 import gpusvm
-from gpusvm.solver import newton, switch
+from gpusvm.solver.methods import newton, switch
 from tests.support import (
     FORMS,
     blobs,

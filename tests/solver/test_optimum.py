@@ -11,8 +11,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 import gpusvm
 from gpusvm.backends import select
-from gpusvm.backends.matrix import HostMatrix
-from gpusvm.kernel_function import KernelFunction
+from gpusvm.data.kernel_function import KernelFunction
+from gpusvm.data.matrix import HostMatrix
 from gpusvm.solver.monitor import Monitor
 from gpusvm.solver.options import Options
 from gpusvm.solver.problems import Problems, variables_of

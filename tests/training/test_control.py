@@ -86,7 +86,7 @@ def test_a_checkpoint_carries_the_fit_on(form, tmp_path):
 
 
 KILLED = """
-import os, sys, gpusvm, gpusvm.training.checkpoint as checkpoint
+import os, sys, gpusvm, gpusvm.files.checkpoint as checkpoint
 from tests.support import blobs
 checkpoint._FIRST_INTERVAL, checkpoint._LONGEST_INTERVAL, checkpoint._MOST_TIME_SAVING = 0, 0, 1e9
 saves, replace = [], os.replace

@@ -7,11 +7,11 @@ from contextlib import nullcontext
 from gpusvm.backends.cpu.distances import Distances, repays_distances
 from gpusvm.backends.cpu.engine import CpuEngine
 from gpusvm.backends.cpu.precomputed import PrecomputedEngine
-from gpusvm.backends.gram import LocalGram
 from gpusvm.backends.interface import Engine, Gram, LocalWorkspace, Reuse
-from gpusvm.backends.matrix import Matrix, on_host
-from gpusvm.backends.panes import Pane
-from gpusvm.kernel_function import KernelFunction
+from gpusvm.backends.local.gram import LocalGram
+from gpusvm.backends.local.panes import Pane
+from gpusvm.data.kernel_function import KernelFunction
+from gpusvm.data.matrix import HostMatrix, Matrix, on_host
 from gpusvm.runtime.arrays import Array, Width
 
 
@@ -30,7 +30,7 @@ class CpuWorkspace:
         return CpuEngine(kernel, self.data, width)
 
     def reads(self, data: Matrix) -> bool:
-        return False
+        return isinstance(data, HostMatrix)
 
     def gram(self, kernel: KernelFunction, classes: Array | None = None, reuse: Reuse = Reuse.NOTHING) -> Gram:
         derived = Reuse.DISTANCES in reuse and repays_distances(kernel, self.data, self.cache_bytes)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from gpusvm.backends.cpu.engine import CpuEngine
 from gpusvm.backends.interface import Engine, Operand
-from gpusvm.backends.matrix import Matrix
-from gpusvm.backends.panes import Pane
-from gpusvm.kernel_function import KernelFunction
+from gpusvm.backends.local.panes import Pane
+from gpusvm.data.kernel_function import KernelFunction
+from gpusvm.data.matrix import Matrix
 from gpusvm.runtime.arrays import FLOAT32, Array
 
 _BYTES_PER_ENTRY = 4 + 4 + 8  # the distances, and the kernel matrix in both widths

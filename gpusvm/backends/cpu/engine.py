@@ -20,10 +20,10 @@ from gpusvm.backends.interface import (
     GradientStore,
     Tuning,
 )
-from gpusvm.backends.matrix import HostMatrix, Matrix
+from gpusvm.backends.local.tasks import write_lines
 from gpusvm.backends.precision import needs_differences
-from gpusvm.backends.tasks import write_lines
-from gpusvm.kernel_function import LINEAR, KernelFunction
+from gpusvm.data.kernel_function import LINEAR, KernelFunction
+from gpusvm.data.matrix import HostMatrix, Matrix
 from gpusvm.runtime.arrays import FLOAT64, Array, Width, aligned_empty, round_up
 from gpusvm.runtime.simd import LINE_BYTES, PANEL_BYTES
 from gpusvm.runtime.threads import current_team

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpusvm.backends.matrix import HostMatrix
+from gpusvm.data.matrix import HostMatrix
 from gpusvm.runtime.arrays import Array, Width, aligned_empty, sizes_of, starts_of
 from gpusvm.runtime.jit import compiled, compiled_sums
 from gpusvm.runtime.simd import item, store

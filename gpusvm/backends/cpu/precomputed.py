@@ -6,7 +6,7 @@ import numpy as np
 
 from gpusvm.backends.cpu.engine import HostEngine, share_items
 from gpusvm.backends.interface import Tuning
-from gpusvm.backends.matrix import HostMatrix, Matrix
+from gpusvm.data.matrix import HostMatrix, Matrix
 from gpusvm.runtime.arrays import Array, Width
 from gpusvm.runtime.jit import compiled
 from gpusvm.runtime.simd import claim, item, store

@@ -19,7 +19,7 @@ from gpusvm.backends.interface import (
     TARGET_START,
     TARGET_STOP,
 )
-from gpusvm.kernel_function import POLY, RBF, SIGMOID
+from gpusvm.data.kernel_function import POLY, RBF, SIGMOID
 from gpusvm.runtime.arrays import Array
 from gpusvm.runtime.jit import compiled, subroutine
 from gpusvm.runtime.simd import (

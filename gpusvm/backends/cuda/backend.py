@@ -6,13 +6,13 @@ from gpusvm.backends.cuda.device import Device, shared_device
 from gpusvm.backends.cuda.device_matrix import DeviceMatrix
 from gpusvm.backends.cuda.engine import CudaEngine
 from gpusvm.backends.cuda.memory import Budget, available_bytes
+from gpusvm.backends.cuda.memory_plan import Sizes, plan_memory, too_little_memory
 from gpusvm.backends.cuda.operands import SourceRows
-from gpusvm.backends.gram import LocalGram
 from gpusvm.backends.interface import Engine, Gram, LocalWorkspace, Reuse
-from gpusvm.backends.matrix import HostMatrix, Matrix, on_host
-from gpusvm.backends.memory_plan import Sizes, plan_memory, too_little_memory
+from gpusvm.backends.local.gram import LocalGram
 from gpusvm.backends.recovery import RecoveringGram
-from gpusvm.kernel_function import KernelFunction
+from gpusvm.data.kernel_function import KernelFunction
+from gpusvm.data.matrix import HostMatrix, Matrix, on_host
 from gpusvm.runtime.arrays import Array, Width
 
 _MOST_SETBACKS = 12
@@ -46,7 +46,7 @@ class CudaWorkspace:
         return free if self._limit is None else min(free, self._limit)
 
     def reads(self, data: Matrix) -> bool:
-        return isinstance(data, DeviceMatrix) and data.number == self._number
+        return isinstance(data, HostMatrix) or (isinstance(data, DeviceMatrix) and data.number == self._number)
 
     def engine(self, kernel: KernelFunction, width: Width) -> Engine:
         return CudaEngine(self._device, self.plan, self._spare, kernel, self.data, width, self._source_of)

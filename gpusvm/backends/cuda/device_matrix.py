@@ -13,7 +13,7 @@ from gpusvm.backends.cuda.device import shared_device
 from gpusvm.backends.cuda.launch import blocks_for
 from gpusvm.backends.cuda.memory import on_gpu
 from gpusvm.backends.cuda.operands import GATHER_THREADS, ROWS_PER_BLOCK, Packer, SourceRows
-from gpusvm.backends.matrix import Matrix, RowFigures, sparse_figures
+from gpusvm.data.matrix import Matrix, RowFigures, sparse_figures
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, INT32, INT64, Array, Rows, sizes_of
 from gpusvm.runtime.sparse import column_outside, require_row_pointers, stacked
 

@@ -12,6 +12,7 @@ from gpusvm.backends.cuda.device import Device, beyond
 from gpusvm.backends.cuda.gradient_store import DeviceGradientStore
 from gpusvm.backends.cuda.launch import blocks_for
 from gpusvm.backends.cuda.memory import Budget, DeviceArray, pinned
+from gpusvm.backends.cuda.memory_plan import FULL_GRID, MemoryPlan
 from gpusvm.backends.cuda.operands import DeviceRows, Packer, SourceRows, StreamedRows
 from gpusvm.backends.cuda.sparse_groups import group_batches
 from gpusvm.backends.interface import (
@@ -23,11 +24,10 @@ from gpusvm.backends.interface import (
     GradientStore,
     Tuning,
 )
-from gpusvm.backends.matrix import Matrix
-from gpusvm.backends.memory_plan import FULL_GRID, MemoryPlan
+from gpusvm.backends.local.tasks import one_task
 from gpusvm.backends.precision import needs_differences
-from gpusvm.backends.tasks import one_task
-from gpusvm.kernel_function import KernelFunction
+from gpusvm.data.kernel_function import KernelFunction
+from gpusvm.data.matrix import Matrix
 from gpusvm.runtime.arrays import FLOAT64, INT32, Array, Width
 from gpusvm.runtime.threads import current_team
 

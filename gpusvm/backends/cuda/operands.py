@@ -9,7 +9,7 @@ from gpusvm.backends.cpu import packing
 from gpusvm.backends.cuda.device import Device, Home, Parts, Queue, beyond, laid_out
 from gpusvm.backends.cuda.launch import blocks_for
 from gpusvm.backends.cuda.memory import DeviceArray
-from gpusvm.backends.matrix import HostMatrix, Matrix
+from gpusvm.data.matrix import HostMatrix, Matrix
 from gpusvm.runtime.arrays import FLOAT64, INT32, INT64, Array, Width, starts_of
 
 ROWS_PER_BLOCK, GATHER_THREADS = 4, 128

@@ -10,8 +10,8 @@ import pytest
 import scipy.sparse as sp
 
 import gpusvm
-from gpusvm.backends.matrix import HostMatrix
-from gpusvm.backends.memory_plan import plan_memory
+from gpusvm.backends.cuda.memory_plan import plan_memory
+from gpusvm.data.matrix import HostMatrix
 from tests.support import blobs, true_violations
 
 WORKING_SET = 128  # what the plan picks for these sizes and this cap
@@ -191,7 +191,7 @@ def test_a_fit_does_without_pinned_memory_or_cublas(emulator, what):
 )
 def test_few_targets_still_fill_a_large_card(emulator, kernel, targets, sources, d, density):
     from gpusvm.backends import select
-    from gpusvm.kernel_function import KernelFunction
+    from gpusvm.data.kernel_function import KernelFunction
 
     emulator.twins = {kernel: lambda *_: None}
     workspace = select("cuda").open(HostMatrix(blobs(6000, d, density=density)[0]), 0)

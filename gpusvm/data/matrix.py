@@ -1,0 +1,294 @@
+"""A data set as the backends see it: its rows on request, and a few figures for each row."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpusvm.data.kernel_function import KernelFunction
+from gpusvm.runtime.arrays import Array, Rows, read_only, sizes_of, spread_sample
+from gpusvm.runtime.jit import compiled_sums
+from gpusvm.runtime.simd import item
+from gpusvm.runtime.threads import current_team
+
+SAMPLE_ROWS = 256
+_SMALL_ENTRIES = 1 << 22
+_ENTRIES_PER_THREAD = 1 << 20
+_NARROW = 1 << 16
+
+Origin = tuple[Array, Array]  # some columns in rising order, and a value for each
+
+
+@dataclass(frozen=True)
+class RowFigures:
+    sums: Array
+    scatter: Array  # Σₖ (xₖ − the row's mean)²
+    spread: Array  # ‖x − centre‖²
+
+
+class Matrix(ABC):
+    """Rows that may lie on the host, on a device or across a cluster."""
+
+    shape: tuple[int, int]
+    is_sparse: bool  # the layout that the engines work in, whatever the caller passed
+    n_columns: int  # the width of that layout
+    row_lengths: Array  # stored entries of each sparse row
+    origin: Origin | None = None  # what was taken off the rows of `uncentred` to make these
+    uncentred: Matrix | None = None
+
+    @abstractmethod
+    def take(self, rows: Array) -> Rows:
+        """A host copy of these rows, in the caller's format."""
+
+    @abstractmethod
+    def _measure(self) -> RowFigures: ...
+
+    def tile(self, rows: Array, like: HostMatrix, readable: bool) -> tuple[Matrix, Array]:
+        """These rows in another matrix's layout, and their numbers there. They are copied only if they have another
+        layout, or lie where the engine cannot read them.
+        """
+        if readable and like.used_columns is None and self._lies_as(like.is_sparse):
+            return self, rows
+        return HostMatrix(self.take(rows), like=like), np.arange(len(rows))
+
+    def _lies_as(self, sparse: bool) -> bool:
+        return self.is_sparse == sparse
+
+    @contextmanager
+    def centred(self, origin: Origin) -> Iterator[Matrix]:
+        """A float64 copy with the origin taken off."""
+        copy = HostMatrix(moved_to(origin, self.take(np.arange(self.shape[0]))))
+        copy.origin, copy.uncentred = origin, self
+        yield copy
+
+    @cached_property
+    def figures(self) -> RowFigures:
+        return self._measure()
+
+    @cached_property
+    def centre(self) -> Array:
+        """A point amid dense data. Distances are taken from it, so that an offset costs no digits."""
+        if self.is_sparse:
+            return np.zeros(0)
+        return dense(self.take(spread_sample(self.shape[0], SAMPLE_ROWS))).mean(axis=0, dtype=np.float64)
+
+    @cached_property
+    def square_norms(self) -> Array:
+        with np.errstate(over="ignore"):
+            return self.figures.scatter + self.figures.sums**2 / self.shape[1]
+
+    @cached_property
+    def mean_row_length(self) -> float:
+        return float(self.row_lengths.mean()) if self.is_sparse else self.n_columns
+
+    @cached_property
+    def repeats(self) -> tuple[Array, Array]:
+        """Rows that are known to equal an earlier one, and the earliest such row for each."""
+        return self._find_repeats()
+
+    def _find_repeats(self) -> tuple[Array, Array]:
+        return np.zeros(0, np.int64), np.zeros(0, np.int64)
+
+    def checksum(self, first_row: int = 0) -> int:
+        """A sum of hashes of the non-zeros and their places, which no layout or cut into shards changes."""
+        total, step = 0, 1 + int(_ENTRIES_PER_THREAD / (self.mean_row_length + 1))
+        for first in range(0, self.shape[0], step):
+            entries = sp.coo_array(self.take(np.arange(first, min(first + step, self.shape[0]))))
+            places = (entries.row.astype(np.uint64) + np.uint64(first_row + first)) << 32 | entries.col.astype(
+                np.uint64
+            )
+            hashes = _mixed(_mixed(places) + entries.data.astype(np.float64).view(np.uint64))
+            total += int(hashes[entries.data != 0].sum())
+        return total % 2**64
+
+    def variance(self, rows: Array | slice = slice(None)) -> float:
+        """The variance of all entries of these rows."""
+        means = self.figures.sums[rows] / self.shape[1]
+        with np.errstate(over="ignore", invalid="ignore"):
+            return float(self.figures.scatter[rows].mean() / self.shape[1] + means.var())
+
+    def magnitudes(self, kernel: KernelFunction) -> Array:
+        return kernel.magnitudes(self.square_norms)
+
+    def rounding_risk(self, kernel: KernelFunction) -> Array:
+        """Larger for the rows whose kernel entries carry more rounding error."""
+        return self.figures.spread if kernel.name == "rbf" else self.square_norms
+
+
+class HostMatrix(Matrix):
+    """Finite float rows in host memory, dense or canonical CSR, in whichever layout is faster for them.
+
+    With `like`, the rows take that matrix's layout, so that the two can be multiplied. They are laid out when that
+    is first needed, so rows that are only read a tile at a time are never copied whole.
+    """
+
+    values: Array
+    indices: Array
+    starts: Array
+
+    def __init__(
+        self, rows: Rows, like: HostMatrix | None = None, sparse: bool | None = None, renumber: bool = True
+    ) -> None:
+        self.original, self.shape = rows, rows.shape
+        self.is_sparse = like.is_sparse if like else _faster_as_sparse(rows) if sparse is None else sparse
+        self.used_columns: Array | None = like.used_columns if like else None
+        if (
+            like is None
+            and renumber
+            and sp.issparse(rows)
+            and rows.shape[1] > max(rows.nnz, _NARROW)
+            and self.is_sparse
+        ):
+            self.used_columns = np.unique(rows.indices)
+        self.n_columns = rows.shape[1] if self.used_columns is None else len(self.used_columns) + 1
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in ("values", "indices", "starts", "row_lengths") or (name != "values" and not self.is_sparse):
+            raise AttributeError(name)
+        self._lay_out()
+        return vars(self)[name]
+
+    def _lay_out(self) -> None:
+        if not self.is_sparse:
+            self.values = read_only(np.ascontiguousarray(dense(self.original)))
+            return
+        working = self.original if sp.issparse(self.original) else sp.csr_array(self.original)
+        if self.used_columns is not None:
+            working = _renumbered(working, self.used_columns)
+        self.values = read_only(np.ascontiguousarray(working.data))
+        self.indices = read_only(np.ascontiguousarray(working.indices, np.int32))
+        self.starts = working.indptr.astype(np.int64)
+        self.row_lengths = sizes_of(self.starts)
+
+    def take(self, rows: Array) -> Rows:
+        return self.original[rows]
+
+    def _lies_as(self, sparse: bool) -> bool:
+        as_given = sp.issparse(self.original) == sparse and (sparse or self.original.flags.c_contiguous)
+        return self.is_sparse == sparse and self.used_columns is None and (as_given or "values" in vars(self))
+
+    def _find_repeats(self) -> tuple[Array, Array]:
+        """Equal rows have equal keys; the rows whose keys agree are then compared."""
+        rows, keys = self.values, self.figures.spread
+        if self.is_sparse:
+            rows = sp.csr_array((self.values, self.indices, self.starts), (self.shape[0], self.n_columns))
+            keys = rows @ np.random.default_rng(0).random(self.n_columns)
+        _, earliest, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        later = np.flatnonzero(earliest[inverse] != np.arange(len(keys)))
+        first, equal = earliest[inverse[later]], np.empty(len(later), bool)
+        step = max(1, int(_SMALL_ENTRIES / (self.mean_row_length + 1)))
+        for at in range(0, len(later), step):
+            equal[at : at + step] = (rows[later[at : at + step]] != rows[first[at : at + step]]).sum(axis=1) == 0
+        return later[equal], first[equal]
+
+    def _measure(self) -> RowFigures:
+        if self.is_sparse:
+            values = self.values.astype(np.float64, copy=False)
+            with np.errstate(over="ignore", invalid="ignore"):
+                sums, squares = _row_sums(values, self.starts), _row_sums(values**2, self.starts)
+                return sparse_figures(sums, squares, self.shape[1])
+        figures, centre = np.empty((3, self.shape[0])), self.centre
+        step = max(1, _ENTRIES_PER_THREAD // self.shape[1])
+        current_team().for_each(
+            lambda first: _measure_dense(self.values, centre, first, min(first + step, self.shape[0]), figures),
+            range(0, self.shape[0], step),
+        )
+        return RowFigures(*figures)
+
+
+class PrecomputedMatrix(HostMatrix):
+    """Kernel entries that the user computed: row i holds K(xᵢ, each training row)."""
+
+    def __init__(self, entries: Array) -> None:
+        super().__init__(entries, sparse=False)
+
+    _find_repeats = Matrix._find_repeats
+
+    def magnitudes(self, kernel: KernelFunction) -> Array:
+        return np.abs(self.values.diagonal()).astype(np.float64)
+
+    def rounding_risk(self, kernel: KernelFunction) -> Array:
+        return self.magnitudes(kernel)
+
+
+def on_host(data: Matrix) -> HostMatrix:
+    return data if isinstance(data, HostMatrix) else HostMatrix(data.take(np.arange(data.shape[0])))
+
+
+def dense(rows: Rows) -> Array:
+    return rows if isinstance(rows, np.ndarray) else rows.toarray()
+
+
+def moved_to(origin: Origin | None, rows: Rows) -> Rows:
+    """The rows as seen from the origin."""
+    if origin is None:
+        return rows
+    (columns, values), n = origin, rows.shape[0]
+    if not sp.issparse(rows):
+        moved = rows.astype(np.float64)
+        moved[:, columns] -= values
+        return moved
+    return rows - type(rows)((np.tile(values, n), np.tile(columns, n), np.arange(n + 1) * len(columns)), rows.shape)
+
+
+def sparse_figures(sums: Array, squares: Array, n_features: int) -> RowFigures:
+    return RowFigures(sums, np.maximum(squares - sums**2 / n_features, 0), squares)
+
+
+def _faster_as_sparse(rows: Rows) -> bool:
+    """A stored entry costs about three dense ones, and dense rows can be centred."""
+    entries = rows.shape[0] * rows.shape[1]
+    if sp.issparse(rows):
+        return rows.nnz <= entries * (0.3 if entries <= _SMALL_ENTRIES else 0.5)
+    if rows.shape[1] < 32 or entries < _NARROW:
+        return False
+    sample = rows[spread_sample(len(rows), SAMPLE_ROWS)]
+    return bool(np.count_nonzero(sample) < 0.15 * sample.size)
+
+
+def _mixed(words: Array) -> Array:
+    for _ in range(2):
+        words = (words ^ words >> 32) * np.uint64(0x9E3779B97F4A7C15)
+    return words ^ words >> 32
+
+
+def _row_sums(values: Array, starts: Array) -> Array:
+    sums = np.zeros(len(starts) - 1)
+    filled = np.flatnonzero(sizes_of(starts))
+    sums[filled] = np.add.reduceat(values[: starts[-1]], starts[filled])
+    return sums
+
+
+def _renumbered(rows: Rows, used: Array) -> Rows:
+    """Keep the used columns. One more holds the length of the rest, which is all that distances need of it."""
+    columns = np.searchsorted(used, rows.indices)
+    known = np.append(used, -1)[columns] == rows.indices
+    shape = (rows.shape[0], len(used) + 1)
+    if known.all():
+        return sp.csr_array((rows.data, columns, rows.indptr), shape)
+    rest = np.sqrt(_row_sums(np.where(known, 0.0, rows.data.astype(np.float64) ** 2), rows.indptr))
+    owners = np.arange(shape[0]).repeat(sizes_of(rows.indptr))[known]
+    at = (np.append(owners, np.arange(shape[0])), np.append(columns[known], np.full(shape[0], len(used))))
+    return sp.csr_array((np.append(rows.data[known], rest), at), shape)
+
+
+@compiled_sums
+def _measure_dense(values: Array, centre: Array, first: int, stop: int, figures: Array) -> None:
+    d = values.shape[1]
+    for row in range(first, stop):
+        pivot = np.float64(item(values, row * d))  # moments about an entry of the row do not cancel
+        total = squares = spread = 0.0
+        for k in range(d):
+            x = np.float64(item(values, row * d + k))
+            total += x - pivot
+            squares += (x - pivot) * (x - pivot)
+            spread += (x - item(centre, k)) * (x - item(centre, k))
+        figures[0, row] = total + d * pivot
+        figures[1, row] = squares - total * total / d
+        figures[2, row] = spread

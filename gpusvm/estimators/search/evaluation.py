@@ -1,0 +1,105 @@
+"""Scores candidates of an exact estimator on folds, through `training.search`."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.utils import _safe_indexing
+
+from gpusvm.data import inputs
+from gpusvm.estimators.exact import ExactEstimator
+from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.threads import team_of
+from gpusvm.selection.search import Fold, Search, Trial, only
+from gpusvm.training.settings import Examples, Settings
+
+
+class Scored(NamedTuple):
+    """A score is a number or a dict of them, and None where the fit or the scorer failed."""
+
+    fit_time: float = 0.0
+    score_time: float = 0.0
+    test: Any = None
+    train: Any = None
+    error: Exception | None = None
+    warning: str | None = None
+
+
+@dataclass
+class Evaluation:
+    """Plain data, so that a cluster's workers can each run a part."""
+
+    estimator: ExactEstimator
+    X: Any
+    y: Any
+    sample_weight: Array | None
+    candidates: Sequence[dict[str, Any]]
+    folds: Sequence[Fold]
+    scorer: Callable[..., Any]
+    scores_with_weights: bool
+    scores_training_rows: bool
+    n_jobs: int | None
+
+    def run(self, candidates: Sequence[int], folds: Sequence[int]) -> dict[tuple[int, int], Scored]:
+        results: dict[tuple[int, int], Scored] = {}
+        with team_of(self.n_jobs or self.estimator.n_jobs):
+            reader = clone(self.estimator)
+            data = reader._training_matrix(self.X)
+            examples = reader._unweighted_examples(self.y, self.sample_weight, data.shape[0])
+            valid: list[tuple[int, ExactEstimator, Settings]] = []
+            for c in candidates:
+                estimator = clone(self.estimator).set_params(**self.candidates[c])
+                try:
+                    valid.append((c, estimator, estimator._exact_settings()))
+                except ValueError as error:
+                    results |= {(c, f): Scored(error=error) for f in folds}
+
+            def examples_on(number: int, rows: Array) -> Examples:
+                return copy(valid[number][1])._with_class_weights(only(examples, rows), examples.y[rows])
+
+            def finish(trial: Trial) -> None:
+                (c, estimator, _), f = valid[trial.candidate], folds[trial.fold]
+                results[c, f] = self._score(trial, copy(estimator), reader, examples, self.folds[f])
+
+            if valid:
+                Search(
+                    data, [settings for *_, settings in valid], [self.folds[f] for f in folds], examples_on, finish
+                ).run()
+        return results
+
+    def _score(
+        self, trial: Trial, estimator: ExactEstimator, reader: ExactEstimator, examples: Examples, fold: Fold
+    ) -> Scored:
+        """The scorer gets a real fitted estimator, which already knows its decisions on the rows to score."""
+        if trial.fit is None or trial.decisions is None:
+            return Scored(trial.seconds, error=trial.error)
+        estimator._with_class_weights(examples, examples.y[fold.train])  # sets class_weight_
+        place = np.zeros(len(examples.y), np.int64)
+        place[fold.train] = np.arange(len(fold.train))
+        estimator._restore(replace(trial.fit.model, support=place[trial.fit.model.support]), open_width=False)
+        if hasattr(reader, "feature_names_in_"):
+            estimator.feature_names_in_ = reader.feature_names_in_
+        scores, seconds = [], []
+        for rows in (fold.test, fold.train)[: 1 + self.scores_training_rows]:
+            began = time.perf_counter()
+            # Rows on a device stay there, and their numbers stand for them.
+            X = rows[:, None] if inputs.is_on_device(self.X) else _safe_indexing(self.X, rows)
+            estimator._slot.known = X, trial.decisions(rows)
+            arguments = (X,) if self.y is None else (X, _safe_indexing(self.y, rows))
+            weights = (
+                {"sample_weight": self.sample_weight[rows]}
+                if self.scores_with_weights and self.sample_weight is not None
+                else {}
+            )
+            try:
+                scores.append(self.scorer(estimator, *arguments, **weights))
+            except Exception as error:  # a scorer is the user's code, and `error_score` says what follows
+                return Scored(trial.seconds, error=error)
+            seconds.append(time.perf_counter() - began)
+        return Scored(trial.seconds, seconds[0], scores[0], scores[-1], warning=trial.fit.warning)

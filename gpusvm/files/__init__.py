@@ -1,0 +1,1 @@
+"""Everything on disk: data files, tables, model files, checkpoints and safe writes."""

@@ -1,0 +1,99 @@
+"""A model from a file is checked whole before compiled code, which trusts sizes, gets to see it."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpusvm.backends.precision import PRECISIONS
+from gpusvm.data.inputs import MAX_CLASSES
+from gpusvm.data.kernel_function import KERNEL_NAMES
+from gpusvm.files.tables.encoding import feature_names
+from gpusvm.model import CLASSIFIERS, FORMS, Model
+
+
+def _require(holds: object, complaint: str) -> None:
+    if not holds:
+        raise ValueError(complaint)
+
+
+def require_consistent(model: Model) -> None:
+    kernel, n = model.kernel, model.vectors.shape[0]
+    _require(model.form in FORMS and kernel.name in KERNEL_NAMES, "its SVM type or kernel type is unknown")
+    _require(0 <= kernel.gamma < math.inf and math.isfinite(kernel.coef0), "gamma or coef0 is out of range")
+    _require(isinstance(kernel.degree, int) and 0 <= kernel.degree < 2**31, "its degree is out of range")
+    _require(
+        model.precision in PRECISIONS and model.tol > 0 and model.first_index in (0, 1),
+        "its settings are out of range",
+    )
+    _require((model.labels is not None) == (model.form in CLASSIFIERS), "its labels do not go with its SVM type")
+    k = 2 if model.labels is None else len(model.labels)
+    _require(2 <= k <= MAX_CLASSES, f"it has {k} classes, not between 2 and {MAX_CLASSES}")
+    _require(model.labels is None or len(set(model.labels.tolist())) == k, "a label appears twice")
+    lines, outputs, groups = (k - 1, k * (k - 1) // 2, k) if model.is_pairwise else (k if k > 2 else 1,) * 2 + (1,)
+    _require(
+        model.coef.shape == (lines, n) and model.support.shape == (n,),
+        "its coefficients do not match its vectors",
+    )
+    _require(model.intercepts.shape == (outputs,), f"rho has {model.intercepts.size} values instead of {outputs}")
+    counts = model.n_support
+    _require(counts.dtype.kind == model.support.dtype.kind == "i", "its counts are not whole numbers")
+    _require(
+        counts.shape == (groups,) and counts.min() >= 0 and sum(counts.tolist()) == n,
+        "nr_sv does not add up to total_sv",
+    )
+    _require(model.support.min(initial=0) >= 0, "a support vector has a negative number")
+    if kernel.name == "precomputed":
+        _require(
+            model.support.max(initial=-1) < model.n_features,
+            "a support vector lies outside the kernel matrix",
+        )
+    else:
+        _require(
+            model.vectors.shape == (n, model.n_features) and model.n_features > 0,
+            "its vectors have the wrong width",
+        )
+    if model.weights is not None:
+        fits = kernel.name == "linear" and model.weights.shape == (outputs, model.n_features)
+        _require(fits, "its weights do not match its vectors")
+    values: list[Any] = [model.vectors, model.weights]
+    for rows in filter(sp.issparse, values):
+        rows.check_format(full_check=True)
+    _require_probabilities(model, outputs)
+    _require_preprocessing(model.preprocessing or {}, model.n_features)
+    values = [rows.data if sp.issparse(rows) else rows for rows in values]
+    for part in (*values, model.coef, model.intercepts, model.prob_a, model.prob_b, model.density_marks):
+        _require(
+            part is None or (part.dtype == np.float64 and np.isfinite(part).all()),
+            "it holds a number that is not finite",
+        )
+    for part in model.certificate.arrays().values() if model.certificate else ():
+        _require(part.shape == (outputs,), "its certificate has the wrong length")
+
+
+def _require_probabilities(model: Model, outputs: int) -> None:
+    expected: tuple[int | None, ...] = (None, None, None)
+    if model.has_probabilities or model.prob_b is not None:
+        expected = (
+            (None, None, 10) if model.form == "one_class" else (outputs, outputs if model.is_pairwise else None, None)
+        )
+    found = tuple(None if part is None else part.size for part in (model.prob_a, model.prob_b, model.density_marks))
+    _require(found == expected, "its probability parameters are incomplete")
+
+
+def _require_preprocessing(recipe: dict[str, Any], n_features: int) -> None:
+    if (schema := recipe.get("table")) is not None:
+        fills = all(
+            c["fill"] in c["categories"] if "categories" in c else math.isfinite(c["fill"]) for c in schema["columns"]
+        )
+        known = {"label", "named", "missing"} <= schema.keys() and all(
+            c["name"] in schema["layout"] for c in schema["columns"]
+        )
+        _require(fills and known and len(feature_names(schema)) == n_features, "its columns do not match its features")
+    if (scaling := recipe.get("scaling")) is not None:
+        features, _, scale = np.asarray_chkfinite([scaling[part] for part in ("features", "shift", "scale")], float)
+        ordered = (np.diff(features, prepend=-1, append=n_features) > 0).all()
+        _require(ordered and (scale > 0).all(), "its scaling does not match its features")

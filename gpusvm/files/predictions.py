@@ -1,0 +1,45 @@
+"""Prediction files: LIBSVM's where the labels are numbers, and CSV where they are text."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+
+from gpusvm.files.atomic import PathLike, atomic_write
+from gpusvm.runtime.arrays import Array
+
+
+def csv_cell(text: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running the text as a formula."""
+    if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")):
+        text = f"'{text}"
+    if not re.search(r'[",;\t\r\n]', text):
+        return text
+    return '"' + text.replace('"', '""') + '"'
+
+
+def _written(value: Any) -> str:
+    return csv_cell(value) if isinstance(value, str) else f"{value:.17g}"
+
+
+def write_predictions(
+    path: PathLike, predicted: Array, probabilities: Array | None, labels: Array | None, kept: Array | None
+) -> None:
+    """One line for each row of the input; `kept` marks the rows that have a prediction."""
+    lines, header = [_written(value) for value in predicted.tolist()], []
+    if probabilities is not None:
+        is_text = labels is not None and labels.dtype.kind in "UO"
+        gap = "," if is_text else " "
+        names = ["label", "normal", "outlier"] if labels is None else ["labels", *map(_written, labels.tolist())]
+        header = [gap.join(names)]
+        lines = [
+            gap.join((line, *(f"{p:g}" for p in row))) for line, row in zip(lines, probabilities.tolist(), strict=True)
+        ]
+    if kept is not None:
+        spread = np.full(len(kept), "", object)
+        spread[kept] = lines
+        lines = spread.tolist()
+    with atomic_write(path) as file:
+        file.write("".join(f"{line}\n" for line in header + lines).encode())

@@ -1,0 +1,100 @@
+"""Opens a file or standard input as bytes, whatever its compression."""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
+
+from gpusvm.files.archive import UnreadableFile
+from gpusvm.files.atomic import PathLike
+
+HEAD_BYTES = 1 << 16
+CHUNK_BYTES = 1 << 22
+LONGEST_LINE = 1 << 30
+_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class Source(NamedTuple):
+    name: str
+    head: bytes  # the first bytes, which `file` will yield again
+    file: Any
+
+
+class _Replay(io.RawIOBase):
+    """Bytes that were read to look at them, then the rest of a stream that cannot seek."""
+
+    def __init__(self, head: bytes, rest: Any) -> None:
+        self._head, self._rest = io.BytesIO(head), rest
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        return self._head.readinto(buffer) or self._rest.readinto(buffer)
+
+
+def _peeked(file: Any) -> tuple[bytes, Any]:
+    head = file.read(HEAD_BYTES)
+    return head, io.BufferedReader(_Replay(head, file))
+
+
+@contextmanager
+def opened(path: PathLike) -> Iterator[Source]:
+    """`-` is standard input. Compression is told from the content, never from the name."""
+    name = "standard input" if os.fspath(path) == "-" else os.fspath(path)
+    with ExitStack() as stack:
+        head, file = _peeked(sys.stdin.buffer if os.fspath(path) == "-" else stack.enter_context(open(path, "rb")))
+        opener = next((opener for magic, opener in _DECOMPRESSORS.items() if head.startswith(magic)), None)
+        try:
+            if opener is not None:
+                head, file = _peeked(stack.enter_context(opener(file)))
+            yield Source(name, head, file)
+        except (EOFError, lzma.LZMAError, zlib.error, OSError) as error:
+            if opener is None or getattr(error, "errno", None):
+                raise
+            raise UnreadableFile(f"{name}: the compressed data is cut short or damaged ({error})") from None
+
+
+def marked_encoding(head: bytes) -> str | None:
+    """The Unicode encoding that a byte-order mark declares, or that every other byte being zero betrays."""
+    declared = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    even, odd = head[0:512:2], head[1:512:2]
+    if declared is None and odd and 2 * odd.count(0) > len(odd) and 8 * even.count(0) < len(even):
+        return "utf-16-le"
+    if declared is None and odd and 2 * even.count(0) > len(even) and 8 * odd.count(0) < len(odd):
+        return "utf-16-be"
+    return declared
+
+
+def whole_lines(source: Source) -> Iterator[bytes]:
+    """The text as UTF-8 without a mark, in chunks that end where a line does, save perhaps the last."""
+    encoding = marked_encoding(source.head)
+    decoder = codecs.getincrementaldecoder(encoding)("replace") if encoding else None
+    pending: list[bytes] = []
+    while chunk := source.file.read(CHUNK_BYTES):
+        chunk = decoder.decode(chunk).encode() if decoder else chunk
+        end = (chunk.rfind(b"\n") + 1) or (chunk.rfind(b"\r", 0, -1) + 1)
+        if end:
+            yield b"".join((*pending, memoryview(chunk)[:end]))
+            pending.clear()
+        pending.append(chunk[end:])
+        if len(pending) * CHUNK_BYTES > LONGEST_LINE:
+            raise UnreadableFile(f"{source.name}: a line is longer than the limit of {LONGEST_LINE >> 30} GiB")
+    if rest := b"".join(pending):
+        yield rest

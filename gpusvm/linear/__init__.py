@@ -1,0 +1,1 @@
+"""Linear solvers, and the low-rank map that turns a kernel function into features."""

@@ -1,0 +1,140 @@
+"""The products that Newton's method needs, for features that are held in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+from scipy import linalg
+
+from gpusvm.data.matrix import HostMatrix
+from gpusvm.linear.rows import FlatRows, add_row, flat_rows, row_dot
+from gpusvm.runtime.arrays import Array, spread_sample
+from gpusvm.runtime.jit import compiled
+from gpusvm.runtime.simd import item, store
+from gpusvm.runtime.threads import current_team
+
+Preconditioner = Callable[[Array], Array]
+
+_WIDEST_FACTORED, _LONGEST_FACTORED_ROW = 2048, 128
+_SAMPLED_ROWS_PER_FEATURE = 8
+_ENTRIES_PER_PART, _MOST_PARTS = 1 << 18, 16
+
+
+class Features(Protocol):
+    """X, with its constant last column. `rows` picks some of its rows, and H = I + Xᵀ·diag(curvature)·X."""
+
+    n_rows: int
+    width: int
+
+    def dot(self, w: Array) -> Array: ...
+
+    def transposed_dot(self, rows: Array, u: Array) -> Array: ...
+
+    def curved(self, rows: Array, curvature: Array, direction: Array) -> Array:
+        """(H − I)·direction."""
+
+    def preconditioner(self, rows: Array, curvature: Array) -> Preconditioner:
+        """Roughly H⁻¹."""
+
+
+class StoredFeatures:
+    def __init__(self, data: HostMatrix, constant: float) -> None:
+        self.data, self.rows = data, flat_rows(data, constant)
+        self.n_rows, self.width = data.shape[0], data.n_columns + 1
+
+    def _parts(self, count: int) -> list[slice]:
+        """They depend on the data alone, so the sums do not depend on the threads."""
+        work = count * self.data.mean_row_length
+        parts = int(np.clip(work // max(_ENTRIES_PER_PART, 8 * self.width), 1, _MOST_PARTS))
+        return [slice(k * count // parts, (k + 1) * count // parts) for k in range(parts)]
+
+    def dot(self, w: Array) -> Array:
+        z = np.empty(self.n_rows)
+        current_team().for_each(lambda part: _dot_rows(self.rows, part.start, w, z[part]), self._parts(self.n_rows))
+        return z
+
+    def transposed_dot(self, rows: Array, u: Array) -> Array:
+        return self.curved(rows, u, np.zeros(0))
+
+    def curved(self, rows: Array, curvature: Array, direction: Array) -> Array:
+        parts = self._parts(len(rows))
+        sums = np.zeros((len(parts), self.width))
+        current_team().for_each(
+            lambda k: _sum_rows(self.rows, rows[parts[k]], curvature[parts[k]], direction, sums[k]), range(len(parts))
+        )
+        return sums.sum(axis=0)
+
+    def preconditioner(self, rows: Array, curvature: Array) -> Preconditioner:
+        data, constant = self.data, self.rows.constant
+        if self.width <= _WIDEST_FACTORED and not data.is_sparse:
+            return sampled_inverse(data.values.__getitem__, self.width, constant, rows, curvature)
+        if self.width <= _WIDEST_FACTORED and data.mean_row_length <= _LONGEST_FACTORED_ROW:
+            hessian = np.zeros((self.width, self.width))
+            _add_outer_products(self.rows, rows, curvature, hessian)
+            return _inverse_of(hessian, 1e-15)
+        diagonal = np.ones(self.width)
+        _add_squares(self.rows, rows, curvature, diagonal)
+        return lambda residual: residual / diagonal
+
+
+def sampled_inverse(
+    take: Callable[[Array], Array], width: int, constant: float, rows: Array, curvature: Array
+) -> Preconditioner:
+    """From the Hessian of a sample of dense rows, which leaves CG a handful of steps."""
+    sample = spread_sample(len(rows), _SAMPLED_ROWS_PER_FEATURE * max(width, 256))
+    taken = take(rows[sample])
+    block = np.empty((len(sample), width), taken.dtype)
+    scale = np.sqrt(curvature[sample] * (len(rows) / max(1, len(sample)))).astype(taken.dtype)
+    np.multiply(taken, scale[:, None], out=block[:, :-1])
+    block[:, -1] = constant * scale
+    return _inverse_of((block.T @ block).astype(np.float64), float(np.finfo(taken.dtype).eps))
+
+
+def _inverse_of(curved: Array, rounding: float) -> Preconditioner:
+    """Of I + curved, of which the lower triangle is read. Rounding may have left it slightly indefinite."""
+    diagonal = np.asarray_chkfinite(curved.diagonal()).copy()
+    while True:
+        np.fill_diagonal(curved, 1 + diagonal * (1 + rounding))
+        try:
+            factor = linalg.cho_factor(curved, lower=True, check_finite=False)
+        except linalg.LinAlgError:
+            rounding *= 100
+        else:
+            return lambda residual: linalg.cho_solve(factor, residual, check_finite=False)
+
+
+@compiled
+def _dot_rows(x: FlatRows, first: int, w: Array, z: Array) -> None:
+    for k in range(len(z)):
+        z[k] = row_dot(x, first + k, w)
+
+
+@compiled
+def _sum_rows(x: FlatRows, rows: Array, factors: Array, direction: Array, total: Array) -> None:
+    """Σ factorᵢ·xᵢ, or with a direction Σ factorᵢ·(xᵢ·direction)·xᵢ, in one pass over the rows."""
+    for k in range(len(rows)):
+        add_row(x, rows[k], factors[k] * (row_dot(x, rows[k], direction) if len(direction) else 1.0), total)
+
+
+@compiled
+def _add_outer_products(x: FlatRows, rows: Array, factors: Array, lower: Array) -> None:
+    for k in range(len(rows)):
+        first = x.starts[rows[k]]
+        for entry in range(first, x.starts[rows[k] + 1]):
+            line, factor = item(x.indices, entry) * (x.d + 1), factors[k] * item(x.values, entry)
+            for other in range(first, entry + 1):
+                at = line + item(x.indices, other)
+                store(lower, at, item(lower, at) + factor * item(x.values, other))
+        add_row(x, rows[k], factors[k] * x.constant, lower[x.d])
+
+
+@compiled
+def _add_squares(x: FlatRows, rows: Array, factors: Array, diagonal: Array) -> None:
+    for k in range(len(rows)):
+        sparse = len(x.starts) > 0
+        first, stop = (x.starts[rows[k]], x.starts[rows[k] + 1]) if sparse else (rows[k] * x.d, (rows[k] + 1) * x.d)
+        for entry in range(first, stop):
+            diagonal[x.indices[entry] if sparse else entry - first] += factors[k] * x.values[entry] * x.values[entry]
+        diagonal[x.d] += factors[k] * x.constant * x.constant

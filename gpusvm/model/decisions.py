@@ -1,0 +1,111 @@
+"""Decision values through a backend, a tile of rows at a time."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+
+from gpusvm.backends.interface import LocalBackend
+from gpusvm.backends.local.expansion import Expansion
+from gpusvm.backends.precision import TRUSTED_ERROR, float32_is_plausible
+from gpusvm.data.matrix import SAMPLE_ROWS, HostMatrix, Matrix, dense
+from gpusvm.model.fitted import Model, class_pairs
+from gpusvm.model.linear import LinearWeights, predicts_from_weights
+from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, Width, spread_sample, starts_of
+
+_CHEAP_MODEL = 1 << 14  # stored entries up to which float64 costs less than asking whether it is needed
+_TILE_ENTRIES = 1 << 22
+
+
+def pairwise_from_class_sums(sums: Array, pairs: tuple[Array, Array]) -> Array:
+    """[class, line, row] → [row, pair]: each vector's kernel values serve all of its class's pairs."""
+    first, second = pairs
+    return (sums[first, second - 1] + sums[second, first]).T
+
+
+class DecisionFunction:
+    """Holds the vectors on the backend. The float width is chosen once, so no row depends on its batch."""
+
+    def __init__(self, model: Model, backend: LocalBackend, sparse: bool | None = None) -> None:
+        self._model = model
+        self._pairs = class_pairs(len(model.n_support)) if model.is_pairwise else None
+        vectors, self._coef, self._starts = model.vectors, model.coef.T, starts_of(model.n_support)
+        outputs = len(model.intercepts)
+        if outputs == 1:  # summed together, the two classes cancel early and leave float32 less to round
+            self._starts, self._pairs = np.array([0, len(self._coef)]), None
+        self._weights: LinearWeights | None = None
+        if predicts_from_weights(model):
+            self._weights = LinearWeights(model.linear_weights())
+            vectors, self._pairs = self._weights.rows, None
+            self._coef, self._starts = np.ones((outputs, 1)), np.arange(outputs + 1)
+        self._lock: AbstractContextManager[Any] = nullcontext()
+        self._expansions: dict[Width, Expansion] = {}
+        self._tile_rows = max(1, _TILE_ENTRIES // (self._coef.shape[1] * (len(self._starts) - 1)))
+        self._needs_engine = model.kernel.name != "precomputed" and len(self._coef) > 0
+        if not self._needs_engine:
+            self._tile_rows = min(self._tile_rows, 1 + _TILE_ENTRIES // max(1, len(self._coef)))
+            return
+        self._vectors = HostMatrix(vectors, sparse=sparse)
+        self._workspace = backend.open(self._vectors, 0, shared=True)
+        self._lock = self._workspace.lock
+        with self._lock:
+            self.width = self._choose_width()
+            self._tile_rows = min(self._tile_rows, self._expansion(self.width).tile_rows)
+
+    def tiles(self, X: Matrix) -> Iterator[Array]:
+        """[row, decision value] for consecutive tiles of X."""
+        step = self._tile_rows
+        for first in range(0, X.shape[0], step):
+            with self._lock:
+                sums = self._tile_sums(X, first, min(first + step, X.shape[0]))
+            values = pairwise_from_class_sums(sums, self._pairs) if self._pairs else sums.reshape(-1, sums.shape[2]).T
+            yield values + self._model.intercepts
+
+    def _tile_sums(self, X: Matrix, first: int, stop: int) -> Array:
+        if not self._needs_engine:
+            tile = X.original[first:stop] if isinstance(X, HostMatrix) else X.take(np.arange(first, stop))
+            entries = dense(tile[:, self._model.support])
+            runs = [slice(low, high) for low, high in itertools.pairwise(self._starts)]
+            return np.stack([(entries[:, run] @ self._coef[run]).T for run in runs])
+        if self._weights is not None and (sums := self._weights.times(X, first, stop)) is not None:
+            return sums[:, None]
+        data, rows = X.tile(np.arange(first, stop), self._vectors, self._workspace.reads(X))
+        sums = self._expansion(self.width).sums(data, rows)
+        if not np.isfinite(sums).all():
+            overflowed = ~np.isfinite(sums).all(axis=(0, 1))
+            sums[:, :, overflowed] = self._float64_sums(data, rows[overflowed])
+            if not np.isfinite(sums).all():
+                row = first + int(np.argmin(np.isfinite(sums).all(axis=(0, 1))))
+                raise ValueError(f"the kernel function overflows at row {row}: scale the data as it was for training")
+        return sums
+
+    def _expansion(self, width: Width) -> Expansion:
+        if width not in self._expansions:
+            engine = self._workspace.engine(self._model.kernel, width)
+            self._expansions[width] = Expansion(engine, self._vectors, self._coef, self._starts)
+        return self._expansions[width]
+
+    def _float64_sums(self, data: Matrix, rows: Array) -> Array:
+        exact = self._expansion(FLOAT64)
+        step = exact.tile_rows
+        return np.concatenate([exact.sums(data, rows[at : at + step]) for at in range(0, len(rows), step)], axis=2)
+
+    def _choose_width(self) -> Width:
+        """Float32 if it reproduces float64 on a sample of the vectors, whose sums are the largest."""
+        model, vectors = self._model, self._vectors
+        if model.precision != "auto":
+            return np.dtype(model.precision)
+        small = vectors.shape[0] * vectors.mean_row_length <= _CHEAP_MODEL
+        if small or model.kernel.name == "linear" or not float32_is_plausible(model.kernel, vectors):
+            return FLOAT64
+        count = min(SAMPLE_ROWS // 4, self._tile_rows, self._expansion(FLOAT32).tile_rows)
+        sample = spread_sample(vectors.shape[0], count)
+        sample[-1] = vectors.rounding_risk(model.kernel).argmax()
+        error = np.abs(self._expansion(FLOAT32).sums(vectors, sample) - self._float64_sums(vectors, sample)).max()
+        width = FLOAT32 if error <= TRUSTED_ERROR * model.tol else FLOAT64
+        self._expansions = {width: self._expansions[width]}
+        return width

@@ -1,0 +1,148 @@
+"""A trained model as plain NumPy data, in LIBSVM's layout and signs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpusvm.data.kernel_function import KernelFunction
+from gpusvm.runtime.arrays import Array, Rows, concatenated_ranges, starts_of
+from gpusvm.runtime.compensated import exact_product
+from gpusvm.runtime.sparse import with_width
+
+# In LIBSVM's order: the position is the code of `-s`.
+FORMS = ("c_svc", "nu_svc", "one_class", "epsilon_svr", "nu_svr")
+CLASSIFIERS, REGRESSORS = FORMS[:2], FORMS[3:]
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """One entry for each binary problem."""
+
+    converged: Array
+    objective: Array
+    kkt_violation: Array
+    duality_gap: Array  # NaN where the kernel is not positive semidefinite
+    n_iter: Array
+    n_bounded: Array
+    margin: Array  # ν-SVC's r, by which its solution was divided; ν-SVR's epsilon; otherwise 0
+
+    @classmethod
+    def blank(cls, count: int) -> Certificate:
+        figures, counts = np.zeros((4, count)), np.zeros((2, count), np.int64)
+        return cls(np.ones(count, bool), figures[0], figures[1], figures[2], counts[0], counts[1], figures[3])
+
+    def arrays(self) -> dict[str, Array]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+@dataclass(frozen=True)
+class Model:
+    """Decision values are Σⱼ coefⱼ·K(x, vectorⱼ) + intercept.
+
+    With k classes there is one for each pair i < j, positive for class i. The vectors are sorted by class;
+    in the pair (i, j) those of class i use line j − 1 of `coef`, and those of class j line i. A vote that
+    is tied goes to the class that comes first in `labels`.
+
+    The approximate solvers set `one_vs_rest`: then all vectors serve each line of `coef`, and line c is
+    positive for class c, or for the second class if there are only two.
+    """
+
+    form: str
+    kernel: KernelFunction
+    vectors: Rows  # has no columns if the kernel is precomputed
+    coef: Array
+    intercepts: Array
+    n_support: Array  # vectors in each class, or in all
+    support: Array  # each vector's row in the training data
+    n_features: int
+    labels: Array | None = None
+    one_vs_rest: bool = False
+    prob_a: Array | None = None  # Platt's slopes, or the Laplace scale of a regression
+    prob_b: Array | None = None
+    density_marks: Array | None = None
+    certificate: Certificate | None = None
+    precision: str = "auto"
+    tol: float = 1e-3
+    first_index: int = 1  # the index of the first column in LIBSVM's text files
+    preprocessing: dict[str, Any] | None = None  # how the command line turns a file's columns into features
+    state: dict[str, Array] | None = None  # what an online fit needs to go on
+    weights: Rows | None = None  # a linear model's w, where summing it from the vectors would lose digits
+
+    @property
+    def is_pairwise(self) -> bool:
+        return self.labels is not None and not self.one_vs_rest
+
+    @property
+    def has_probabilities(self) -> bool:
+        return self.prob_a is not None or self.density_marks is not None
+
+    def coefficients_by_output(self) -> Rows:
+        """A sparse [decision value, vector] matrix."""
+        if not self.is_pairwise:
+            return sp.csr_array(self.coef)
+        lines, vectors = np.nonzero(self.coef)
+        classes = np.arange(len(self.n_support)).repeat(self.n_support)[vectors]
+        at = (pair_of_line(classes, lines, len(self.n_support)), vectors)
+        return sp.csr_array((self.coef[lines, vectors], at), (len(self.intercepts), self.coef.shape[1]))
+
+    def linear_weights(self) -> Rows:
+        """With the linear kernel, each decision value's w."""
+        if self.weights is not None:
+            return self.weights.copy()
+        return exact_product(self.coefficients_by_output(), self.vectors)
+
+    def with_classes_in(self, order: Array) -> Model:
+        """The same model with labels[order] as its labels."""
+        assert self.labels is not None
+        k = len(order)
+        if (order == np.arange(k)).all():
+            return self
+        first, second = (order[side] for side in class_pairs(k))
+        pairs, signs = pair_of_line(first, second - (second > first), k), np.where(first < second, 1.0, -1.0)
+        counts = self.n_support[order]
+        columns = concatenated_ranges(starts_of(self.n_support)[order], counts)
+        own, line = np.arange(k).repeat(counts), np.arange(k - 1)[:, None]
+        other = line + (line >= own)
+        was_after = order[other] > order[own]
+        coef = self.coef[order[other] - was_after, columns] * np.where(was_after == (other > own), 1.0, -1.0)
+        certificate = self.certificate and Certificate(*(part[pairs] for part in self.certificate.arrays().values()))
+        return replace(
+            self,
+            vectors=self.vectors[columns],
+            coef=coef,
+            intercepts=self.intercepts[pairs] * signs,
+            n_support=counts,
+            support=self.support[columns],
+            labels=self.labels[order],
+            prob_a=None if self.prob_a is None else self.prob_a[pairs],
+            prob_b=None if self.prob_b is None else self.prob_b[pairs] * signs,
+            certificate=certificate,
+            weights=None if self.weights is None else sp.diags(signs, format="csr") @ self.weights[pairs],
+        )
+
+    def widened(self, n_features: int) -> Model:
+        """The same model for rows with further columns, in which all its vectors are zero."""
+        if n_features <= self.n_features or self.kernel.name == "precomputed":
+            return replace(self, n_features=max(n_features, self.n_features))
+        vectors, weights = (
+            None if rows is None else with_width(sp.csr_matrix(rows), n_features)
+            for rows in (self.vectors, self.weights)
+        )
+        return replace(self, vectors=vectors, weights=weights, n_features=n_features)
+
+
+def class_pairs(k: int) -> tuple[Array, Array]:
+    """(0, 1), (0, 2), … (k − 2, k − 1)."""
+    counts = np.arange(k - 1, 0, -1)
+    return np.arange(k - 1).repeat(counts), concatenated_ranges(np.arange(1, k), counts)
+
+
+def pair_of_line(classes: Array, lines: Array, k: int) -> Array:
+    """The number of the pair in which a vector of this class uses this line of the coefficients."""
+    others = lines + (lines >= classes)
+    low, high = np.minimum(classes, others), np.maximum(classes, others)
+    return low * (2 * k - low - 1) // 2 + high - low - 1

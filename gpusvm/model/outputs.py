@@ -1,0 +1,104 @@
+"""From decision values to votes, scores and probabilities."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpusvm.model.fitted import Model, class_pairs
+from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.jit import compiled
+
+_LEAST_PROBABILITY = 1e-7
+
+
+def _sum_by_class(of_first: Array, of_second: Array, k: int) -> Array:
+    """[row, class]: what the pairs give to their first and to their second class."""
+    totals = np.zeros((k, len(of_first)))
+    stop = 0
+    for first in range(k - 1):
+        start, stop = stop, stop + k - 1 - first
+        totals[first] += of_first.T[start:stop].sum(axis=0)
+        totals[first + 1 :] += of_second.T[start:stop]
+    return totals.T
+
+
+def winners(decisions: Array, k: int, precedence: Array | None = None) -> Array:
+    """Each row's class by the pairs' votes. A tie goes to the class that is first in `precedence`."""
+    if k == 2 and precedence is None:
+        return (decisions[:, 0] <= 0).astype(np.int64)
+    votes = _sum_by_class(decisions > 0, decisions <= 0, k)
+    return votes.argmax(axis=1) if precedence is None else precedence[votes[:, precedence].argmax(axis=1)]
+
+
+def class_scores(decisions: Array, k: int) -> Array:
+    """scikit-learn's 'ovr' shape: the votes, plus the summed decision values squashed into (−⅓, ⅓)."""
+    confidence = _sum_by_class(decisions, -decisions, k)
+    return _sum_by_class(decisions >= 0, decisions < 0, k) + confidence / (3 * (np.abs(confidence) + 1))
+
+
+def predictions(model: Model, decisions: Array, precedence: Array | None = None) -> Array:
+    if model.labels is None:
+        return np.where(decisions[:, 0] > 0, 1, -1) if model.form == "one_class" else decisions[:, 0]
+    if not model.one_vs_rest:
+        return model.labels[winners(decisions, len(model.labels), precedence)]
+    return model.labels[decisions.argmax(axis=1) if decisions.shape[1] > 1 else (decisions[:, 0] > 0).astype(int)]
+
+
+def probabilities(model: Model, decisions: Array) -> Array:
+    """Columns follow the model's labels. For one class they are inlier and outlier."""
+    if model.density_marks is not None:
+        passed = model.density_marks.searchsorted(decisions[:, 0], "right") / len(model.density_marks)
+        inlier = passed.clip(0.001, 0.999)
+        return np.stack((inlier, 1 - inlier), axis=1)
+    assert model.labels is not None
+    with np.errstate(over="ignore"):
+        wins = 1 / (1 + np.exp(decisions * model.prob_a + model.prob_b))
+    wins = np.ascontiguousarray(wins.clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY))
+    k = len(model.labels)
+    if k == 2:
+        return np.concatenate((wins, 1 - wins), axis=1)
+    # A class that had no weight has no support vectors, and gets no probability.
+    live = model.n_support > 0 if model.n_support.any() else np.ones(k, bool)
+    (first, second), count = class_pairs(k), int(live.sum())
+    coupled, result = np.full((len(wins), count), 1 / count), np.zeros((len(wins), k))
+    wins = np.ascontiguousarray(wins[:, live[first] & live[second]])
+    _couple(wins, *class_pairs(count), coupled, np.empty((count, count)), np.empty(count))
+    result[:, live] = coupled
+    return result
+
+
+@compiled
+def _couple(wins: Array, first: Array, second: Array, coupled: Array, q: Array, qp: Array) -> None:
+    """Wu, Lin and Weng's second method: min Σ (rⱼᵢpᵢ − rᵢⱼpⱼ)² = min pᵀQp over Σp = 1.
+
+    At the minimum (Qp)ᵢ = pᵀQp for all i. Solve that equation for one pᵢ at a time and renormalise,
+    until it holds to LIBSVM's 0.005/k.
+    """
+    k = len(qp)
+    for row in range(len(wins)):
+        p = coupled[row]
+        for i in range(k):
+            q[i, i] = 0.0
+        for pair in range(len(first)):
+            i, j, r = first[pair], second[pair], wins[row, pair]
+            q[i, j] = q[j, i] = -r * (1 - r)
+            q[i, i] += (1 - r) * (1 - r)
+            q[j, j] += r * r
+        for _ in range(max(100, k)):
+            pqp = worst = 0.0
+            for i in range(k):
+                qp[i] = 0.0
+                for j in range(k):
+                    qp[i] += q[i, j] * p[j]
+                pqp += p[i] * qp[i]
+            for i in range(k):
+                worst = max(worst, abs(qp[i] - pqp))
+            if worst < 0.005 / k:
+                break
+            for i in range(k):
+                change = (pqp - qp[i]) / q[i, i]
+                p[i] += change
+                pqp = (pqp + change * (2 * qp[i] + change * q[i, i])) / ((1 + change) * (1 + change))
+                for j in range(k):
+                    qp[j] = (qp[j] + change * q[i, j]) / (1 + change)
+                    p[j] /= 1 + change

@@ -1,1 +1,0 @@
-"""A model and rows in; decision values, labels and probabilities out."""

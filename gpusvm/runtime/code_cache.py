@@ -1,0 +1,116 @@
+"""Machine code on disk, in place of Numba's own cache.
+
+Numba's notices a change only in a function's own file, cannot read a folder that it cannot write, and loads the
+whole compiler before it looks. Here a function's code stands until anything that it refers to changes.
+"""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import inspect
+import os
+import pickle
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
+
+
+@functools.cache
+def folders() -> list[Path]:
+    """All are read, and the first that can be is written."""
+    if named := os.environ.get("NUMBA_CACHE_DIR"):
+        return [Path(named, "gpusvm")]
+    usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
+    of_user = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME") or usual
+    return [Path(__file__).parents[1] / "__pycache__", Path(os.path.expanduser(of_user), "gpusvm")]
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
+
+
+@functools.cache
+def _digest_of_file(path: str) -> str:
+    return _digest(Path(path).read_bytes())
+
+
+def _described(value: Any) -> Iterator[object]:
+    if hasattr(value, "py_func"):
+        yield (
+            fingerprint(value.py_func),
+            sorted((name, repr(option)) for name, option in value.targetoptions.items() if not isinstance(option, set)),
+        )
+    elif hasattr(value, "_defn"):  # an intrinsic, whose code generator may use anything in its file
+        yield _digest_of_file(inspect.getfile(value._defn))
+    elif isinstance(value, type) and hasattr(value, "_fields"):
+        yield value._fields
+    elif isinstance(value, int | float | str | tuple):
+        yield value
+
+
+@functools.cache
+def fingerprint(function: Callable[..., Any]) -> str:
+    """Of a function's code, and of the constants, records and compiled functions that it names."""
+    code = function.__code__
+    names = [*code.co_names, *function.__annotations__.values()]
+    modules = [vars(value) for name in names if inspect.ismodule(value := function.__globals__.get(name))]
+    scopes = [function.__globals__, *(scope for scope in modules if scope["__name__"].startswith("gpusvm"))]
+    named = [part for scope in scopes for name in names for part in _described(scope.get(name))]
+    return _digest(code.co_code, code.co_consts, code.co_names, named)
+
+
+class CodeCache(NullCache):
+    """One file for each function, signature and processor. It needs no index, so processes may fill it together."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        self._dispatcher = dispatcher
+
+    def _name(self, signature: Any, codegen: Any) -> str:
+        function = self._dispatcher.py_func
+        variant = _digest(str(signature), codegen.magic_tuple(), numba.__version__, sys.version_info[:2])
+        return f"{function.__module__}.{function.__name__}.{variant}.code"
+
+    def _stamp(self) -> bytes:
+        return _digest(*_described(self._dispatcher)).encode()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        name, stamp = self._name(signature, context.codegen()), self._stamp()
+        for folder in folders():
+            with suppress(OSError, EOFError, pickle.UnpicklingError, ImportError, AttributeError):
+                content = (folder / name).read_bytes()
+                if content.startswith(stamp):
+                    return CompileResult._rebuild(context, *pickle.loads(content[len(stamp) :]))
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        name, content = self._name(signature, result.codegen), self._stamp() + dumps(result._reduce())
+        for folder in folders():
+            partial = folder / f"{name}.{os.getpid()}"
+            with suppress(OSError):
+                folder.mkdir(parents=True, exist_ok=True)
+                try:
+                    partial.write_bytes(content)
+                    partial.replace(folder / name)
+                    return
+                finally:
+                    partial.unlink(missing_ok=True)
+        _warn_of_lost_code()
+
+
+@functools.cache
+def _warn_of_lost_code() -> None:
+    warnings.warn(
+        f"compiled code cannot be kept in {' or '.join(map(str, folders()))}, so every process compiles it again: "
+        "set NUMBA_CACHE_DIR to a folder that can be written",
+        RuntimeWarning,
+        stacklevel=1,
+    )

@@ -1,0 +1,44 @@
+"""Progress on standard error: a bar in terminals and notebooks, plain lines elsewhere."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+_SECONDS_BETWEEN_LINES = 5.0
+
+
+def is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook."""
+    return (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+
+
+class Display:
+    """A share between 0 and 1, and a line of figures."""
+
+    def __init__(self, silent: bool = False) -> None:
+        self._silent = silent
+        self._bar: Any = None
+        self._due = _SECONDS_BETWEEN_LINES
+        self._unshown = ""
+        if not silent and is_watched():
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(total=1000, bar_format="{percentage:3.0f}%|{bar}| {elapsed} {desc}", miniters=0)
+
+    def show(self, share: float, figures: str, seconds: float) -> None:
+        if self._bar is not None:
+            self._bar.set_description_str(figures, refresh=False)
+            self._bar.update(max(0, int(1000 * min(share, 1)) - self._bar.n))
+            return
+        self._unshown = f"[{seconds:.1f} s] {figures}"
+        if seconds >= self._due:
+            self._due = seconds + _SECONDS_BETWEEN_LINES
+            self.close()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        elif self._unshown and not self._silent:
+            print(self._unshown, file=sys.stderr, flush=True)
+            self._unshown = ""

@@ -1,0 +1,1 @@
+"""Model selection: many candidates on many folds, sharing their work."""

@@ -1,0 +1,1 @@
+"""What runs when pair steps crawl, and the switch that decides when."""

@@ -1,0 +1,175 @@
+"""A factor L of a kernel matrix, K ≈ LLᵀ: the data itself for the linear kernel, or a pivoted Cholesky factor."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy import linalg
+
+from gpusvm.backends.interface import Gram
+from gpusvm.data.matrix import Matrix, dense
+from gpusvm.runtime.arrays import Array, Rows, spread_sample
+from gpusvm.runtime.compensated import RowSum
+from gpusvm.runtime.jit import compiled
+from gpusvm.runtime.simd import item, store
+from gpusvm.runtime.sparse import used_columns
+from gpusvm.runtime.threads import current_team
+
+_TILE_ENTRIES = 1 << 18  # a tile stays in the second cache between its scaling and its product
+_MOST_PARTS = 16  # each part has a sum of its own; their number is fixed, so that the threads' does not matter
+_PIVOTS_AT_ONCE = 64
+_PIVOT_RANGE = 1e-4  # pivots taken together stay this close to the largest, or the factor would lose digits
+_ROUNDING = 1e-13  # of a diagonal entry: what is left of it below this is noise
+_FULL_SAMPLE = 0.8  # of a sample's size; repeated rows keep its rank below all of it
+_SPECTRUM_ROWS = 256
+
+
+class Factor:
+    """L is held, or fetched anew for each pass, a tile of rows at a time. `take` gives rows by their numbers."""
+
+    def __init__(self, take: Callable[[Any], Rows], shape: tuple[int, int], row_length: float) -> None:
+        self.take, (self.n_rows, self.rank) = take, shape
+        self.columns = np.arange(self.rank)  # of the data, for the linear kernel
+        self.centre: Array | None = None  # what was taken off every row
+        step = max(256, int(_TILE_ENTRIES / (row_length + 1)))
+        self._tiles = [slice(first, min(first + step, self.n_rows)) for first in range(0, self.n_rows, step)]
+
+    @classmethod
+    def holding(cls, rows: Rows) -> Factor:
+        if not sp.issparse(rows):
+            return cls(rows.__getitem__, rows.shape, rows.shape[1])
+        # Slicing copies sparse rows, so they are one tile.
+        factor = cls(lambda which: rows if isinstance(which, slice) else rows[which], rows.shape, 0)
+        factor._tiles = [slice(0, rows.shape[0])]
+        return factor
+
+    @classmethod
+    def of_data(cls, data: Matrix, rows: Array, memory: float) -> Factor:
+        if data.is_sparse:
+            columns, used = used_columns(sp.csr_matrix(data.take(rows), dtype=np.float64))
+            factor = cls.holding(used)
+            factor.columns = columns
+            return factor
+
+        def take(which: Any) -> Array:
+            return np.ascontiguousarray(dense(data.take(rows[which])), np.float64)
+
+        if 8 * len(rows) * data.shape[1] <= memory:
+            return cls.holding(take(slice(None)))
+        return cls(take, (len(rows), data.shape[1]), data.shape[1])
+
+    def dot(self, w: Array) -> Array:
+        """Lw."""
+        return np.concatenate(self._of_each_tile(lambda tile: self.take(tile) @ w))
+
+    def transposed_dot(self, coef: Array) -> Array:
+        """Lᵀ·coef."""
+        return np.sum(self._of_each_tile(lambda tile: self.take(tile).T @ coef[tile]), axis=0)
+
+    def _of_each_tile(self, product: Callable[[slice], Array]) -> list[Array]:
+        results = [np.zeros(0)] * len(self._tiles)
+        current_team().for_each(lambda k: results.__setitem__(k, product(self._tiles[k])), range(len(results)))
+        return results
+
+    def exact_transposed_dot(self, coef: Array) -> Array:
+        """Lᵀ·coef, right to the last digit however much of it cancels."""
+        total = RowSum(self.rank)
+        for tile in self._tiles:
+            used = np.flatnonzero(coef[tile])
+            total.add(self.take(tile), used, coef[tile][used])
+        return total.total
+
+    def normal_matrix(self, weights: Array, memory: float) -> Array:
+        """The lower triangle of Lᵀ·diag(weights)·L."""
+        count = max(1, min(_MOST_PARTS, len(self._tiles), int(memory / (16 * self.rank**2 + 1))))
+        sums = np.zeros((count, self.rank, self.rank))
+
+        def add_part(part: int) -> None:
+            for tile in self._tiles[part::count]:
+                current_team().check()
+                rows = self.take(tile)
+                if sp.issparse(rows):
+                    _add_outer_products(rows.data, rows.indices, rows.indptr, weights[tile], sums[part])
+                else:
+                    scaled = rows * np.sqrt(weights[tile])[:, None]
+                    sums[part] += scaled.T @ scaled
+
+        current_team().for_each(add_part, range(count))
+        return sums.sum(axis=0)
+
+
+def largest_rank(n_rows: int, memory: float) -> int:
+    """Room for the factor and the pivots' lines; and for a sample's block, beside a row cache that is in use."""
+    return int(min(0.75 * memory / 8 / n_rows - 2 * _PIVOTS_AT_ONCE, (memory / 512) ** 0.5))
+
+
+def cholesky_factor(gram: Gram, rows: Array, most_rank: int, negligible: float) -> Factor | None:
+    """Randomly pivoted, in blocks (Chen, Epperly, Tropp and Webber, 2022), until the diagonal that is left is
+    negligible. None if that takes more than `most_rank` columns. The factor's columns are centred.
+    """
+    left = gram.data.magnitudes(gram.kernel)[rows]
+    floor, random = np.maximum(_ROUNDING * left, negligible), np.random.default_rng(0)
+    columns, rank = np.empty((most_rank, len(rows))), 0
+    while (open_ := left > floor).any():
+        current_team().check()
+        chances = np.where(open_, left, 0)
+        picked = np.unique(random.choice(len(rows), _PIVOTS_AT_ONCE, p=chances / chances.sum()))
+        lines = gram.entries(rows[picked], rows)
+        lines -= columns[:rank, picked].T @ columns[:rank]
+        left[picked] = own = lines[np.arange(len(picked)), picked]
+        least = max(floor[picked].min(), _PIVOT_RANGE * own.max())
+        if own.max() <= floor[picked[own.argmax()]]:
+            left[picked[own.argmax()]] = 0
+            continue
+        triangle, order, found, _ = linalg.lapack.dpstrf(lines[:, picked], lower=1, tol=least)
+        if rank + found > most_rank:
+            return None
+        new = columns[rank : rank + found]
+        new[:] = linalg.solve_triangular(triangle[:found, :found], lines[order[:found] - 1], lower=True)
+        left, rank = left - np.einsum("kn,kn->n", new, new), rank + found
+        left[picked[order[:found] - 1]] = 0
+    held = columns[:rank].T
+    centre = held.mean(axis=0)
+    held -= centre
+    factor = Factor.holding(held)
+    factor.centre = centre
+    return factor
+
+
+def sampled_rank(gram: Gram, rows: Array, size: int, negligible: float) -> int:
+    """From a sample of the rows, a low estimate of the rank of all.
+
+    The RBF kernel's pivots fall smoothly and ever more slowly: their first rate implies under half their number.
+    """
+    sample = rows[spread_sample(len(rows), size)]
+    block = gram.entries(sample, sample)
+    scale = 1 / np.sqrt(np.maximum(np.abs(block.diagonal()), negligible / _ROUNDING))
+    block *= scale
+    block *= scale[:, None]
+    triangle, _, rank, _ = linalg.lapack.dpstrf(block.T, lower=1, tol=_ROUNDING, overwrite_a=1)
+    if gram.kernel.name != "rbf" or rank < _FULL_SAMPLE * size:
+        return int(rank)
+    first, middle = triangle.diagonal()[[0, rank // 2]] ** 2
+    return int(max(rank, rank * np.log(_ROUNDING / first) / min(np.log(middle / first), -1e-3)))
+
+
+def is_indefinite(gram: Gram, rows: Array) -> bool:
+    """Known for the built-in kernel functions. A user's matrix is tested on a sample of these rows."""
+    if gram.kernel.name != "precomputed" or len(rows) < 2:
+        return gram.kernel.may_be_indefinite
+    sample = rows[spread_sample(len(rows), _SPECTRUM_ROWS)]
+    spectrum = np.linalg.eigvalsh(gram.entries(sample, sample))
+    return bool(spectrum[0] < -1e-5 * abs(spectrum[-1]))
+
+
+@compiled
+def _add_outer_products(values: Array, columns: Array, starts: Array, weights: Array, lower: Array) -> None:
+    for row in range(len(weights)):
+        for entry in range(starts[row], starts[row + 1]):
+            line, factor = item(columns, entry) * len(lower), weights[row] * item(values, entry)
+            for other in range(starts[row], entry + 1):
+                at = line + item(columns, other)
+                store(lower, at, item(lower, at) + factor * item(values, other))
