@@ -3,7 +3,7 @@
     python -m benchmarks.projection DATA_FOLDER [CASE ...]
 
 It runs the CUDA backend on the emulator and counts operations, bytes, calls and waits. Host time is measured
-by playing the device's answers back. Nothing is assumed to overlap.
+by playing the device's answers back. The sum assumes that nothing overlaps.
 """
 
 import statistics
@@ -38,7 +38,7 @@ class Launch(NamedTuple):
 CARDS = {"T4": Card(8.1e12, 0.25e12, 320e9, 16e9, 40), "A100": Card(19.5e12, 9.7e12, 1555e9, 32e9, 108)}
 SHARE_OF_PEAK, SECONDS_A_CALL, SECONDS_A_WAIT = 0.5, 10e-6, 10e-6  # assumptions
 KERNEL_FUNCTION_FLOPS = 20
-CASES = "a9a", "fashion-60k"
+CASES = "a9a", "fashion-60k", "banking", "flights"
 
 
 def work_of(name, arguments):
@@ -50,14 +50,18 @@ def work_of(name, arguments):
         return Launch(first.itemsize, KERNEL_FUNCTION_FLOPS * first.size, 2 * first.size)
     if name == "build_panels":
         return Launch(first.itemsize, 0, arguments[-1].size)
+    if name == "violating_pairs":
+        return Launch(8, first.size, 3 * first.size)
+    if name == "gather_dense":
+        return Launch(4, 0, 3 * int(arguments[2]) * int(arguments[5]))
     sparse = name.startswith("sparse")
-    tasks = arguments[3 if name == "sum_rows" else 12 if sparse else 5].reshape(-1, 6)
-    ends = np.append(arguments[9][::5], arguments[9][-5:-3].sum())[tasks[:, 2:4]] if sparse else tasks[:, 2:4]
+    tasks = arguments[2 if name == "sum_rows" else 15 if sparse else 5].reshape(-1, 6)
+    ends = np.append(arguments[12][::5], arguments[12][-5:-3].sum())[tasks[:, 2:4]] if sparse else tasks[:, 2:4]
     n_targets, n_sources = tasks[:, 1] - tasks[:, 0], ends[:, 1] - ends[:, 0]
     entries = float(n_targets @ n_sources)
     if name == "sum_rows":
         return Launch(first.itemsize, 4 * entries, entries)
-    length = first.size / arguments[3].size if sparse else int(arguments[4])
+    length = first.size / arguments[4].size if sparse else int(arguments[4])
     # Each sparse entry reads its panel lines; they are charged as if no cache held them.
     moved = (n_targets.sum() + n_sources.sum()) * length + entries * (name.endswith("rows") + length * sparse)
     return Launch(first.itemsize, entries * (2 * length + KERNEL_FUNCTION_FLOPS), moved)

@@ -34,10 +34,13 @@ def _dense(targets, target_norms, sources, source_norms, d, tasks, code, gamma, 
         _deliver(_rbf(dots, target_norms[first:stop], source_norms[low:high], gamma), low, *place, results)
 
 
+def _chosen(values, indices, starts, rows, norms, d):
+    return sp.csr_array((values, indices, starts), (len(starts) - 1, d))[rows], norms[rows]
+
+
 def _sparse(*arguments):
-    (*target_parts, target_norms), (*source_parts, source_norms) = arguments[:4], arguments[4:8]
-    d, groups, _, _, tasks, _, gamma, _, _, _, *results = arguments[8:]
-    targets, sources = (sp.csr_array(tuple(parts), (len(parts[2]) - 1, d)) for parts in (target_parts, source_parts))
+    (targets, target_norms), (sources, source_norms) = (_chosen(*arguments[k : k + 5], arguments[11]) for k in (0, 5))
+    groups, _, _, tasks, _, gamma, _, _, _, *results = arguments[12:]
     groups = groups.reshape(-1, 5)
     for first, stop, first_group, stop_group, *place in tasks.reshape(-1, 6):
         low, high = groups[first_group, 0], groups[stop_group - 1, :2].sum()
@@ -51,9 +54,24 @@ def _finish_rows(
     _deliver(_rbf(dots.reshape(m, n), target_norms[:n], source_norms[:m], gamma), 0, start, stride, (lines, out))
 
 
-def _sum_rows(slab, length, slots, tasks, *results):
-    for _, _, low, high, *place in tasks.reshape(-1, 6):
-        _deliver(slab.reshape(-1, length)[slots[low:high]], low, *place, results)
+def _sum_rows(slab, offsets, tasks, *results):
+    for first, stop, low, high, *place in tasks.reshape(-1, 6):
+        _deliver(np.lib.stride_tricks.sliding_window_view(slab, stop - first)[offsets[low:high]], low, *place, results)
+
+
+def _violating_pairs(first_v, flags, sum_at, sums, problems, changes, lines, watched, n_watched, out):
+    from gpusvm.backends.cpu.reduction import ActiveVariables, find_violators  # not before the emulator is in place
+
+    starts, slice_starts, _ = problems.reshape(-1, 3).T.copy()
+    found = find_violators(
+        ActiveVariables(first_v, flags, sum_at, sums), starts, changes, slice_starts, int(lines) // 2, watched
+    )
+    out[:] = np.concatenate([part.reshape(-1) for part in found])
+
+
+def _gather_dense(data, is_double, d, centre, rows, count, values, norms):
+    values[: count * d] = (data.reshape(-1, d)[rows] - centre).reshape(-1)
+    norms[:count] = np.square(values[: count * d].reshape(-1, d), dtype=float).sum(axis=1)
 
 
 def _undivided(twin):
@@ -64,6 +82,8 @@ def _undivided(twin):
 TWINS = {
     "dense_rows": _dense,
     "dense_product": _undivided(_dense),
+    "violating_pairs": _violating_pairs,
+    "gather_dense": _gather_dense,
     "build_panels": lambda *_: None,
     "sparse_rows": _sparse,
     "sparse_product": _undivided(_sparse),

@@ -106,7 +106,7 @@ def test_one_row(benchmark, record):
     X, y = generated(200, 10)
     ours, theirs = gpusvm.SVC().fit(X, y), svm.SVC().fit(X, y)
     benchmark(ours.predict, X[:1])
-    works = [partial(ours.predict, X[:1]), partial(ours._checked_rows, X[:1], False), partial(theirs.predict, X[:1])]
+    works = [partial(ours.predict, X[:1]), partial(ours._matrix, X[:1], False), partial(theirs.predict, X[:1])]
     record(
         "One row, µs",
         dict(zip(("gpusvm", "of which input checks", "scikit-learn"), 1e6 * medians(works, 3000), strict=True)),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ try:
     from gpusvm.cluster.backend import ClusterBackend
     from gpusvm.cluster.connection import client_for, sharded
     from gpusvm.cluster.shard import Placement
-    from gpusvm.cluster.sources import column_names, computed, rows_of
+    from gpusvm.cluster.sharded_matrix import RowsChanged
+    from gpusvm.cluster.sources import column_names, rows_of, shuffles
 except ImportError as error:
     raise ImportError(f"gpusvm.distributed needs Dask ({error}): install gpusvm with the extra [distributed]") from None
 
@@ -22,6 +24,7 @@ from gpusvm.estimators.exact import ExactEstimator
 
 __all__ = ["fit", "predict"]
 
+_MOST_RESTARTS = 2
 _METHODS = ("predict", "decision_function", "predict_proba", "score_samples")
 
 
@@ -36,8 +39,16 @@ def fit(estimator: Any, X: Any, y: Any = None, *, sample_weight: Any = None, cli
             f"gpusvm.distributed.fit takes SVC, NuSVC, SVR, NuSVR or OneClassSVM, not {type(estimator).__name__}"
         )
     placement = Placement.of(estimator._exact_settings())
-    with client_for(client, placement) as connected, sharded(connected, X, placement) as data:
-        estimator._fit(data, computed(connected, y), computed(connected, sample_weight), ClusterBackend())
+    with client_for(client, placement) as connected:
+        for tries_left in range(_MOST_RESTARTS, -1, -1):
+            try:
+                with sharded(connected, X, placement, y, sample_weight) as data:
+                    estimator._fit(data, *data.vectors, ClusterBackend())  # type: ignore[call-arg]
+                break
+            except RowsChanged as error:
+                if not tries_left:
+                    raise
+                warnings.warn(f"the fit starts again, since {error}", stacklevel=2)
     if (names := column_names(X)) is not None:
         estimator.feature_names_in_ = names
     return estimator
@@ -52,6 +63,12 @@ def predict(estimator: Any, X: Any, *, method: str = "predict") -> Any:
         raise ValueError(f"X has the columns {list(X.columns)}, and the model was fitted on {list(names)}")
     if X.shape[1] != model.n_features:
         raise ValueError(f"X has {X.shape[1]} features, but the model is expecting {model.n_features}")
+    if shuffles(X):
+        warnings.warn(
+            "X comes out of a shuffle, so its rows have no fixed order, and these predictions may not line up with "
+            "another column of it: persist() the frame first",
+            stacklevel=2,
+        )
     X = X if dask.is_dask_collection(X) else da.from_array(getattr(X, "values", X), asarray=False)
     blocks, sizes = (
         (X.rechunk({1: -1}).to_delayed().ravel(), X.chunks[0])

@@ -10,6 +10,15 @@
 
 constexpr int WARPS = 4, THREADS = WARPS * WARP, OWN = 4, BUILDERS = 256, EMPTY = -1;
 
+// An operand's row k is row rows[k] of a matrix that lies on the device, so nothing has to be gathered.
+struct Csr {
+    const real* values;
+    const int* indices;
+    const offset_t *starts, *rows;
+    __device__ offset_t first(offset_t k) const { return starts[rows[k]]; }
+    __device__ offset_t stop(offset_t k) const { return starts[rows[k] + 1]; }
+};
+
 struct Group {
     offset_t first, table_start, panel_start;
     int count, table_bits;
@@ -39,7 +48,9 @@ __device__ inline int panel_line(const int* table, int bits, int d, int column) 
 // One block a group. Which line a column gets depends on the order of the threads; no result does.
 extern "C" __global__ void __launch_bounds__(BUILDERS)
     build_panels(const real* __restrict__ values, const int* __restrict__ indices, const offset_t* __restrict__ starts,
-                 int d, const offset_t* __restrict__ groups, int* tables, real* panels) {
+                 const offset_t* __restrict__ rows, int d, const offset_t* __restrict__ groups, int* tables,
+                 real* panels) {
+    const Csr sources{values, indices, starts, rows};
     __shared__ int n_lines;
     const Group group = group_at(groups, blockIdx.x);
     int* table = tables + group.table_start;
@@ -47,42 +58,39 @@ extern "C" __global__ void __launch_bounds__(BUILDERS)
     if (threadIdx.x == 0) n_lines = 0;
     for (offset_t k = threadIdx.x; k < (offset_t)2 << group.table_bits; k += BUILDERS) table[k] = EMPTY;
     __syncthreads();  // the table is empty
-    for (offset_t entry = starts[group.first] + threadIdx.x; entry < starts[group.first + group.count];
-         entry += BUILDERS) {
-        const int column = indices[entry];
-        for (offset_t probe = 0; probe >> group.table_bits == 0; probe++) {
-            int* bucket = table + bucket_of(column, probe, group.table_bits, d);
-            const int key = atomicCAS(bucket, EMPTY, column);
-            if (key == EMPTY) bucket[1] = atomicAdd(&n_lines, 1);
-            if (key == EMPTY || key == column) break;
+    for (int row = threadIdx.x / WARP; row < group.count; row += BUILDERS / WARP) {
+        const offset_t stop = sources.stop(group.first + row);
+        for (offset_t entry = sources.first(group.first + row) + threadIdx.x % WARP; entry < stop; entry += WARP) {
+            const int column = indices[entry];
+            for (offset_t probe = 0; probe >> group.table_bits == 0; probe++) {
+                int* bucket = table + bucket_of(column, probe, group.table_bits, d);
+                const int key = atomicCAS(bucket, EMPTY, column);
+                if (key == EMPTY) bucket[1] = atomicAdd(&n_lines, 1);
+                if (key == EMPTY || key == column) break;
+            }
         }
     }
     __syncthreads();  // every column has its line
     for (offset_t k = threadIdx.x; k < (offset_t)n_lines * group.count; k += BUILDERS) panel[k] = 0;
     __syncthreads();  // the panel is zero
     for (int row = threadIdx.x / WARP; row < group.count; row += BUILDERS / WARP) {
-        const offset_t stop = starts[group.first + row + 1];
-        for (offset_t entry = starts[group.first + row] + threadIdx.x % WARP; entry < stop; entry += WARP) {
+        const offset_t stop = sources.stop(group.first + row);
+        for (offset_t entry = sources.first(group.first + row) + threadIdx.x % WARP; entry < stop; entry += WARP) {
             const offset_t line = panel_line(table, group.table_bits, d, indices[entry]);
             if (line != EMPTY) panel[line * group.count + row] = values[entry];
         }
     }
 }
 
-struct Csr {
-    const real* values;
-    const int* indices;
-    const offset_t* starts;
-};
-
-// Σ(x − z)² by merging two sorted rows: slow, and exact where the norms dwarf the distance.
-__device__ inline real merged_distance(const Csr& a, offset_t x, const Csr& b, offset_t z) {
+// x·z or Σ(x − z)², by merging two sorted rows. That needs no panel, which suits a small block of short rows, and the
+// second is exact where the norms dwarf the distance.
+__device__ inline real merged_sum(const Csr& a, offset_t x, const Csr& b, offset_t z, bool differences) {
     real total = 0;
-    for (offset_t i = a.starts[x], j = b.starts[z]; i < a.starts[x + 1] || j < b.starts[z + 1];) {
-        const int left = i < a.starts[x + 1] ? a.indices[i] : 0x7fffffff;
-        const int right = j < b.starts[z + 1] ? b.indices[j] : 0x7fffffff;
-        const real gap = (left <= right ? a.values[i++] : 0) - (right <= left ? b.values[j++] : 0);
-        total += gap * gap;
+    const offset_t a_stop = a.stop(x), b_stop = b.stop(z);
+    for (offset_t i = a.first(x), j = b.first(z); i < a_stop || j < b_stop;) {
+        const int left = i < a_stop ? a.indices[i] : 0x7fffffff, right = j < b_stop ? b.indices[j] : 0x7fffffff;
+        const real p = left <= right ? a.values[i++] : 0, q = right <= left ? b.values[j++] : 0;
+        total += differences ? (p - q) * (p - q) : p * q;
     }
     return total;
 }
@@ -90,17 +98,18 @@ __device__ inline real merged_distance(const Csr& a, offset_t x, const Csr& b, o
 // sums[k] = target x · source (lane + 32k) of the group. The lanes look up 32 of x's columns at once, and
 // the warp then walks, in order, through those that the group has too.
 __device__ __forceinline__ void feature_sums(const Csr& targets, offset_t x, const Csr& sources, const Group& group,
-                                             const int* tables, const real* panels, int d, bool differences,
-                                             real (&sums)[OWN]) {
+                                             const int* tables, const real* panels, int d, bool merges,
+                                             bool differences, real (&sums)[OWN]) {
     const int lane = threadIdx.x % WARP;
 #pragma unroll
     for (int k = 0; k < OWN; k++) {
         const int source = lane + k * WARP;
-        sums[k] = differences && source < group.count ? merged_distance(targets, x, sources, group.first + source) : 0;
+        sums[k] =
+            merges && source < group.count ? merged_sum(targets, x, sources, group.first + source, differences) : 0;
     }
-    if (differences) return;
-    const offset_t stop = targets.starts[x + 1];
-    for (offset_t first = targets.starts[x]; first < stop; first += WARP) {
+    if (merges) return;
+    const offset_t stop = targets.stop(x);
+    for (offset_t first = targets.first(x); first < stop; first += WARP) {
         const bool present = first + lane < stop;
         const int line =
             present ? panel_line(tables + group.table_start, group.table_bits, d, targets.indices[first + lane])
@@ -122,28 +131,29 @@ __device__ __forceinline__ void feature_sums(const Csr& targets, offset_t x, con
 // out[out_start + lines[j]·out_stride + i] = K(target i, source j).
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
     sparse_rows(const real* __restrict__ target_values, const int* __restrict__ target_indices,
-                const offset_t* __restrict__ target_starts, const real* __restrict__ target_norms,
-                const real* __restrict__ source_values, const int* __restrict__ source_indices,
-                const offset_t* __restrict__ source_starts, const real* __restrict__ source_norms, int d,
+                const offset_t* __restrict__ target_starts, const offset_t* __restrict__ target_rows,
+                const real* __restrict__ target_norms, const real* __restrict__ source_values,
+                const int* __restrict__ source_indices, const offset_t* __restrict__ source_starts,
+                const offset_t* __restrict__ source_rows, const real* __restrict__ source_norms, int merges, int d,
                 const offset_t* __restrict__ groups, const int* __restrict__ tables, const real* __restrict__ panels,
                 const offset_t* __restrict__ tasks, int code, real gamma, real coef0, int degree, int differences,
                 const offset_t* __restrict__ lines, real* __restrict__ out) {
     const Task task = task_at(tasks, blockIdx.y);
     const Formula formula{code, gamma, coef0, degree, differences};
-    const Csr targets{target_values, target_indices, target_starts},
-        sources{source_values, source_indices, source_starts};
+    const Csr targets{target_values, target_indices, target_starts, target_rows},
+        sources{source_values, source_indices, source_starts, source_rows};
     const offset_t x = task.target_start + blockIdx.x;
     if (x >= task.target_stop) return;
     for (offset_t index = task.source_start + threadIdx.x / WARP; index < task.source_stop; index += WARPS) {
         const Group group = group_at(groups, index);
         real sums[OWN];
-        feature_sums(targets, x, sources, group, tables, panels, d, differences, sums);
+        feature_sums(targets, x, sources, group, tables, panels, d, merges, differences, sums);
 #pragma unroll
         for (int k = 0; k < OWN; k++) {
             const offset_t z = group.first + threadIdx.x % WARP + k * WARP;
             if (z >= group.first + group.count) continue;
             out[task.out_start + lines[z] * task.out_stride + blockIdx.x] =
-                kernel_function(formula, sums[k], target_norms[x], source_norms[z]);
+                kernel_function(formula, sums[k], target_norms[target_rows[x]], source_norms[source_rows[z]]);
         }
     }
 }
@@ -151,9 +161,10 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4)
 // out[out_start + c·out_stride + i] += Σⱼ K(target i, source j)·coef[j, c], for one or two columns c.
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
     sparse_product(const real* __restrict__ target_values, const int* __restrict__ target_indices,
-                   const offset_t* __restrict__ target_starts, const real* __restrict__ target_norms,
-                   const real* __restrict__ source_values, const int* __restrict__ source_indices,
-                   const offset_t* __restrict__ source_starts, const real* __restrict__ source_norms, int d,
+                   const offset_t* __restrict__ target_starts, const offset_t* __restrict__ target_rows,
+                   const real* __restrict__ target_norms, const real* __restrict__ source_values,
+                   const int* __restrict__ source_indices, const offset_t* __restrict__ source_starts,
+                   const offset_t* __restrict__ source_rows, const real* __restrict__ source_norms, int merges, int d,
                    const offset_t* __restrict__ groups, const int* __restrict__ tables, const real* __restrict__ panels,
                    const offset_t* __restrict__ tasks, int code, real gamma, real coef0, int degree, int differences,
                    const real* __restrict__ coef, int columns, double* __restrict__ out, double* partials,
@@ -161,20 +172,21 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4)
     __shared__ double totals[2][THREADS];
     const Task task = own_sources(task_at(tasks, blockIdx.y), WARPS);
     const Formula formula{code, gamma, coef0, degree, differences};
-    const Csr targets{target_values, target_indices, target_starts},
-        sources{source_values, source_indices, source_starts};
+    const Csr targets{target_values, target_indices, target_starts, target_rows},
+        sources{source_values, source_indices, source_starts, source_rows};
     const offset_t x = task.target_start + blockIdx.x;
     if (x >= task.target_stop) return;
     double first_total = 0, last_total = 0;
     for (offset_t index = task.source_start + threadIdx.x / WARP; index < task.source_stop; index += WARPS) {
         const Group group = group_at(groups, index);
         real sums[OWN], first = 0, last = 0;
-        feature_sums(targets, x, sources, group, tables, panels, d, differences, sums);
+        feature_sums(targets, x, sources, group, tables, panels, d, merges, differences, sums);
 #pragma unroll
         for (int k = 0; k < OWN; k++) {
             const offset_t z = group.first + threadIdx.x % WARP + k * WARP;
             if (z >= group.first + group.count) continue;
-            const real entry = kernel_function(formula, sums[k], target_norms[x], source_norms[z]);
+            const real entry =
+                kernel_function(formula, sums[k], target_norms[target_rows[x]], source_norms[source_rows[z]]);
             first += entry * coef[z * columns];
             last += entry * coef[z * columns + columns - 1];
         }

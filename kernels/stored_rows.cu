@@ -19,12 +19,11 @@ extern "C" __global__ void __launch_bounds__(THREADS)
     }
 }
 
-// out[out_start + c·out_stride + i] += Σⱼ slab[slots[j]·length + i]·coef[j, c], over a task's sources j.
+// out[out_start + c·out_stride + i] += Σⱼ slab[offsets[j] + i]·coef[j, c], over a task's sources j.
 // Grid x runs over a task's targets, once for each group of four columns, and grid y over tasks.
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
-    sum_rows(const real* __restrict__ slab, offset_t length, const offset_t* __restrict__ slots,
-             const offset_t* __restrict__ tasks, const real* __restrict__ coef, int columns, double* __restrict__ out,
-             double* partials, int* arrivals) {
+    sum_rows(const real* __restrict__ slab, const offset_t* __restrict__ offsets, const offset_t* __restrict__ tasks,
+             const real* __restrict__ coef, int columns, double* __restrict__ out, double* partials, int* arrivals) {
     const Task task = own_sources(task_at(tasks, blockIdx.y), ROWS_PER_FLUSH);
     const int groups = (columns + COLUMNS - 1) / COLUMNS, column = blockIdx.x % groups * COLUMNS;
     const offset_t i = (offset_t)(blockIdx.x / groups) * THREADS + threadIdx.x;
@@ -35,7 +34,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4)
         real recent[COLUMNS] = {};
 #pragma unroll 4
         for (offset_t j = first; j < stop; j++) {
-            const real entry = slab[slots[j] * length + i];
+            const real entry = slab[offsets[j] + i];
             for (int c = 0; c < COLUMNS; c++) {
                 if (column + c < columns) recent[c] += entry * coef[j * columns + column + c];
             }

@@ -1,22 +1,25 @@
 """What the solver may ask of a backend, and what a backend's machine code must provide.
 
-The solver sees a `Gram` and its `Gradient`, and never the data. Within one process both are built
-(in gram.py and gradient.py) on an `Engine`, which is all that NumPy and CUDA implement differently.
-
+The solver sees a `Gram` and its `Gradient`, and never the data. Within one process both are built (in local/) on an
+`Engine`, which is all that NumPy and CUDA implement differently. Every call serves many problems at once: their
+rows come end to end, and `starts` says where each problem's run begins. A run may be empty.
 Rows whose sums are wanted are *targets*; rows that carry coefficients are *sources*.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Flag, auto
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from gpusvm.data.kernel_function import KernelFunction
 from gpusvm.data.matrix import Matrix
-from gpusvm.runtime.arrays import Array, Width
+from gpusvm.runtime.arrays import Array, Width, one_run
 
 Buffer: TypeAlias = Any  # a flat array in the engine's memory
+Result = TypeVar("Result")
+Pending: TypeAlias = Callable[[], Result]  # waits for an answer that a device is working on
 Operand: TypeAlias = Any  # rows in the engine's own layout
 
 # A variable's flags: bit 2g is set when it belongs to group g and can rise, bit 2g + 1 when it can fall.
@@ -55,34 +58,42 @@ class Violators(NamedTuple):
 
 @dataclass(frozen=True)
 class Tuning:
-    working_set: int  # the most variables in a round that leaves free ones out
+    """What trades speed on a backend. Each backend's tuning.py gives its values, and their reasons."""
+
     least_working_set: int
-    largest_working_set: int
+    working_set: int  # the most variables in a round that leaves free ones out
+    largest_working_set: int  # and in one that holds them all
+    round_entries: int  # of all the blocks of a round together
+    round_variables: int  # of the problems that share their rounds
     single_block: int  # the largest problem that is solved whole when there are many
     lone_block: int  # and when there is none to share the calls and the threads with
     batch_entries: int  # kernel entries to ask for in one call of `blocks`
-    side_by_side: bool  # whether threads may each run a problem
-    unshrinks_early: bool = True  # not where rows are so costly that a second reconstruction outweighs a wrong guess
+    side_by_side: bool  # whether threads may each run problems of their own
+    in_flight: int = 1  # batches that take turns on one thread
+    keeps_all_rows: bool = False  # whether one row cache serves all problems, and holds what they use
 
 
 class Gradient(Protocol):
-    """v = t − Kβ and G_bar for the active variables of one problem, kept where the data is."""
+    """v = t − Kβ and G_bar for the active variables of a batch of problems, kept where the data is."""
 
     @property
     def shrinking_pays_from(self) -> float:
         """The least share of the active set that is worth dropping; above 1 if none is."""
 
-    def reset(self, rows: Array, v: Array, g_bar: Array, flags: Array) -> None:
-        """Make these variables the active ones. Positions count within them."""
+    def reset(self, rows: Array, starts: Array, v: Array, g_bar: Array, flags: Array) -> None:
+        """Make these variables the active ones. Positions count through all of them."""
 
-    def violators(self, slices: int, groups: int, watched: Array) -> Violators:
-        """The max-violating-pair reduction. Within a process, position p lies in slice p mod `slices`."""
+    def violators(self, slice_starts: Array, groups: int, watched: Array) -> Pending[Violators]:
+        """The max-violating-pair reduction. A problem's variables are dealt to its slices in turn.
 
-    def block(self, positions: Array, capacity: int) -> Blocks:
-        """Valid until this thread asks for another. Leading rows that the last block had are not fetched again."""
+        A problem that is given no slices gets none until the next reset.
+        """
 
-    def update(self, positions: Array, flags: Array, sources: Array, coef: Array) -> None:
-        """Set these flags; v −= K[:, sources]·coef[:, 0] and G_bar += K[:, sources]·coef[:, 1]."""
+    def blocks(self, positions: Array, starts: Array) -> Pending[Blocks]:
+        """Each problem's block, valid until the next request. Leading members that stay may be spared the work."""
+
+    def update(self, positions: Array, flags: Array, sources: Array, source_starts: Array, coef: Array) -> None:
+        """Set these flags; v −= K[:, sources]·coef[:, 0] and G_bar += K[:, sources]·coef[:, 1] in each problem."""
 
     def read(self) -> tuple[Array, Array]: ...
 
@@ -90,7 +101,7 @@ class Gradient(Protocol):
 
 
 class Gram(Protocol):
-    """The kernel matrix of a data set, never stored whole. It outlives a fit, and so does its row cache."""
+    """The kernel matrix of a data set, never stored whole. It outlives a solve, and so does its row cache."""
 
     @property
     def data(self) -> Matrix: ...
@@ -102,25 +113,19 @@ class Gram(Protocol):
 
     def gradient(self, width: Width) -> Gradient: ...
 
+    def expect_blocks(self, rows: Array, starts: Array, width: Width) -> None:
+        """These runs' blocks are about to be asked for, some at a time."""
+
     def blocks(self, rows: Array, starts: Array, width: Width) -> Blocks:
-        """K[r, r] for each run r = rows[starts[p]:starts[p + 1]]."""
+        """K[r, r] for each run r of the rows."""
 
     def entries(self, lines: Array, columns: Array) -> Array:
         """K[lines, columns] in float64, in a new array on the host."""
 
-    def product(self, targets: Array, sources: Array, coef: Array, width: Width) -> Array:
-        """K[targets, sources]·coef, one line for each column of coef, through the row cache."""
-
     def products(
-        self,
-        targets: Array,
-        target_starts: Array,
-        sources: Array,
-        source_starts: Array,
-        coef: Array,
-        width: Width,
+        self, targets: Array, target_starts: Array, sources: Array, source_starts: Array, coef: Array, width: Width
     ) -> Array:
-        """Many such products side by side, each of a run of targets and a run of sources, computed afresh."""
+        """K[a run of targets, its run of sources]·coef for all runs, with one line for each column of coef."""
 
     def make_room(self, size: float) -> None:
         """The solver is about to take this many bytes of the cache's budget on the host."""
@@ -128,14 +133,18 @@ class Gram(Protocol):
     def close(self) -> None: ...
 
 
-class GradientStore(Protocol):
-    """The arrays behind a `Gradient`."""
+def product(gram: Gram, targets: Array, sources: Array, coef: Array, width: Width) -> Array:
+    """`Gram.products` for a single run."""
+    return gram.products(targets, one_run(len(targets)), sources, one_run(len(sources)), coef, width)
 
-    def violators(self, slices: int, groups: int, watched: Array) -> Violators: ...
 
-    def update(self, positions: Array, flags: Array, sums: Buffer, stride: int) -> None: ...
+class ActiveVariables(NamedTuple):
+    """In an engine's memory. The gradient at position p is first_v[p] − sums[sum_at[p]]."""
 
-    def read(self) -> tuple[Array, Array]: ...
+    first_v: Buffer
+    flags: Buffer
+    sum_at: Buffer
+    sums: Buffer
 
 
 class Engine(Protocol):
@@ -144,7 +153,6 @@ class Engine(Protocol):
     width: Width
     lanes: int  # targets come in multiples of this
     batch_rows: int  # the most sources, and the most transient targets, in one call
-    tile_rows: int
     caches_rows: bool  # whether a row costs more to compute than to read
     caches_reused_rows: bool  # the same, where so many solves read a row that writing it does not count
     remote: bool  # whether results cross a bus
@@ -163,16 +171,17 @@ class Engine(Protocol):
     def contract(self, targets: Operand, sources: Operand, tasks: Array, coef: Operand, out: Buffer) -> None:
         """Line c of a task's float64 result += Σⱼ K(targets, source j)·coef[j, c]."""
 
-    def write_block(self, data: Matrix, rows: Array, first: int, lines: Array) -> None:
-        """lines[j, i] = K(rows[first + j], rows[i]), in memory from `allocate_block`."""
+    def sum_rows(self, slab: Buffer, offsets: Array, tasks: Array, coef: Operand, out: Buffer) -> None:
+        """As `contract`, where source j's entries with the task's targets begin at slab[offsets[j]]."""
 
-    def sum_rows(self, slab: Buffer, length: int, slots: Array, coef: Array, out: Buffer, at: int, stride: int) -> None:
-        """out[at + c·stride + i] += Σⱼ slab[slots[j]·length + i]·coef[j, c], for i < length."""
+    def reduce(
+        self, active: ActiveVariables, starts: Array, changes: Array, slice_starts: Array, groups: int, watched: Array
+    ) -> Pending[Violators]:
+        """Apply the changes, each a position·256 + its flags in rising order, and find the violators."""
+
+    def own_copies(self, *arrays: Array) -> list[Buffer]: ...
 
     def allocate(self, size: int, width: Width) -> Buffer: ...
-
-    def allocate_block(self, size: int) -> Array:
-        """Host memory that the engine can write quickly."""
 
     def allocate_cache(self, size: int) -> Buffer:
         """Room for kernel rows, or a MemoryError if something else needs it more."""
@@ -185,7 +194,8 @@ class Engine(Protocol):
     def fetch(self, buffer: Buffer) -> Array:
         """On the host, valid until the next fetch."""
 
-    def gradient_store(self, v: Array, g_bar: Array, flags: Array, sum_at: Array) -> GradientStore: ...
+    def fetch_later(self, buffer: Buffer) -> Pending[Array]:
+        """Valid until the next such call but one."""
 
 
 class Reuse(Flag):

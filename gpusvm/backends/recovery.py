@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -44,10 +45,10 @@ def recovering_gradient(gradient: Gradient, setback: type[Exception], recover: C
 
 
 class RecoveringGram(_Recovering):
-    """`make_do` lowers the memory budgets, or raises if they cannot go lower. One gradient is open at a time."""
+    """`make_do` lowers the memory budgets, or raises if they cannot go lower."""
 
     def __init__(self, gram: Gram, make_do: Callable[[], None]) -> None:
-        gradients: list[Any] = []
+        gradients: weakref.WeakSet[Any] = weakref.WeakSet()
 
         def recover() -> None:
             lost = [gradient.close() for gradient in gradients if gradient.is_open]
@@ -60,5 +61,5 @@ class RecoveringGram(_Recovering):
         self._gradients = gradients
 
     def gradient(self, width: Width) -> Gradient:
-        self._gradients[:] = [self.__getattr__("gradient")(width)]
-        return recovering_gradient(self._gradients[0], MemoryError, self._recover)
+        self._gradients.add(gradient := self.__getattr__("gradient")(width))
+        return recovering_gradient(gradient, MemoryError, self._recover)

@@ -75,7 +75,7 @@ def add_scheduler_flag(parser: Parser) -> None:
     parser.add_argument("--scheduler", metavar="ADDRESS", help="work on the Dask cluster with this scheduler")
 
 
-def add_svm_flags(parser: Parser, cache_size: float | None) -> None:
+def add_svm_flags(parser: Parser) -> None:
     add = parser.add_argument_group("LIBSVM's options").add_argument
     add(
         "-s",
@@ -96,9 +96,8 @@ def add_svm_flags(parser: Parser, cache_size: float | None) -> None:
         "-m",
         "--cache-size",
         type=float,
-        default=cache_size,
         metavar="MB",
-        help=f"the row cache's size ({cache_size or 'a quarter of the memory'})",
+        help="the row cache's size (a quarter of the memory)",
     )
     add("-e", "--tolerance", type=float, help="the KKT violation to stop at (0.001)")
     add("-h", "--shrinking", **switch(1), help="whether to shrink (1)")

@@ -54,7 +54,7 @@ def add_flags(parser: shared.Parser) -> None:
     add("--model", metavar="PATH", help="train on all rows at the best point, and write the model there")
     shared.add_scheduler_flag(parser)
     shared.add_output_flags(parser)
-    shared.add_svm_flags(parser, cache_size=None)
+    shared.add_svm_flags(parser)
     shared.add_table_flags(parser, training=True)
     shared.add_machine_flags(parser)
 

@@ -26,7 +26,7 @@ def add_flags(parser: shared.Parser) -> None:
     add("--loss", choices=("squared", "plain"), default="squared", help="for linear and low-rank (squared)")
     add("--components", type=int, default=1000, metavar="N", help="landmarks, for low-rank and online (1000)")
     add("--passes", type=int, default=5, metavar="N", help="over the data, for online (5)")
-    shared.add_svm_flags(parser, cache_size=100)
+    shared.add_svm_flags(parser)
     shared.add_table_flags(parser, training=True)
     shared.add_machine_flags(parser)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -11,8 +11,9 @@ from gpusvm.backends.interface import Blocks, Gradient, Gram, Reuse, Tuning, Wor
 from gpusvm.backends.local.tasks import entries_of, square_blocks
 from gpusvm.backends.recovery import recovering_gradient
 from gpusvm.cluster.gradient import ShardedGradient
-from gpusvm.cluster.sharded_matrix import ShardedMatrix, WorkerLost
+from gpusvm.cluster.sharded_matrix import ShardedMatrix
 from gpusvm.cluster.spreading import solve_whole_problems
+from gpusvm.cluster.workers import WorkerLost
 from gpusvm.data.kernel_function import KernelFunction
 from gpusvm.data.matrix import HostMatrix, Matrix
 from gpusvm.runtime.arrays import FLOAT64, Array, Width
@@ -22,22 +23,37 @@ from gpusvm.solver.options import Options
 from gpusvm.solver.problems import Problems
 from gpusvm.solver.solve import Delegating
 
-_VISITING_ENTRIES = 1 << 22
+_SENT_ENTRIES = 1 << 21  # of the data, in one message
+_TUNING = Tuning(
+    least_working_set=512,  # a round costs milliseconds whatever its size
+    working_set=1536,  # the client steps alone, while all workers wait
+    largest_working_set=4096,
+    round_entries=1 << 25,
+    round_variables=1 << 24,
+    single_block=384,
+    lone_block=384,
+    batch_entries=1 << 22,
+    side_by_side=False,
+)
 
 
 class ShardedGram(Delegating):
-    def __init__(self, data: ShardedMatrix, kernel: KernelFunction) -> None:
-        self.data, self.kernel = data, kernel
+    def __init__(self, data: Matrix, kernel: KernelFunction) -> None:
+        shards = data.uncentred or data
+        assert isinstance(shards, ShardedMatrix)
+        self.data, self.kernel, self._shards = data, kernel, shards
 
     def tuning(self, width: Width) -> Tuning:
-        """Rounds are dear here, so they are large."""
-        return Tuning(2048, 512, 2048, 384, 384, 1 << 22, side_by_side=False)
+        return _TUNING
 
     def delegate(self, problems: Problems, options: Options, monitor: Monitor) -> bool:
-        return solve_whole_problems(self.data, self.kernel, problems, options, monitor)
+        return solve_whole_problems(self._shards, self.kernel, problems, options, monitor)
 
     def gradient(self, width: Width) -> Gradient:
-        return recovering_gradient(ShardedGradient(self.data, self.kernel, width), WorkerLost, self.data.recover)
+        return recovering_gradient(ShardedGradient(self._shards, self.kernel, width), WorkerLost, self._shards.recover)
+
+    def expect_blocks(self, rows: Array, starts: Array, width: Width) -> None:
+        """So many problems that it would matter go to the workers whole."""
 
     def blocks(self, rows: Array, starts: Array, width: Width) -> Blocks:
         distinct, places = np.unique(rows, return_inverse=True)
@@ -46,7 +62,7 @@ class ShardedGram(Delegating):
 
     def entries(self, lines: Array, columns: Array) -> Array:
         """The rows come to the client, a bounded number at a time."""
-        own, step = self.data.take(lines), 1 + int(_VISITING_ENTRIES / (self.data.mean_row_length + 1))
+        own, step = self.data.take(lines), 1 + int(_SENT_ENTRIES / (self.data.mean_row_length + 1))
         result = np.empty((len(lines), len(columns)))
         for first in range(0, len(columns), step):
             local = HostMatrix(stacked([own, self.data.take(columns[first : first + step])]))
@@ -54,23 +70,22 @@ class ShardedGram(Delegating):
             result[:, first : first + step] = entries_of(CpuEngine(self.kernel, local, FLOAT64), local, *sides)
         return result
 
-    def product(self, targets: Array, sources: Array, coef: Array, width: Width) -> Array:
-        """The shorter side visits the shards, a bounded number of rows at a time."""
-        result, as_targets = np.zeros((coef.shape[1], len(targets))), len(targets) < len(sources)
-        visitors, parts = (targets, self.data.split(sources)) if as_targets else (sources, self.data.split(targets))
-        step = 1 + int(_VISITING_ENTRIES / (self.data.mean_row_length + 1))
+    def _product(self, targets: Array, sources: Array, coef: Array, width: Width) -> Array:
+        """The shorter side goes to all shards, a bounded number of rows at a time."""
+        shards, result, as_targets = self._shards, np.zeros((coef.shape[1], len(targets))), len(targets) < len(sources)
+        sent, staying = (targets, sources) if as_targets else (sources, targets)
+        step = 1 + int(_SENT_ENTRIES / (self.data.mean_row_length + 1))
 
-        def visit(part: slice) -> list[Any]:
-            rows = self.data.fetch(visitors[part])
+        def add(part: slice) -> None:
+            rows, parts = shards.fetch(sent[part]), shards.split(staying)
             calls = [
                 (self.kernel, width, own, rows, coef[mine if as_targets else part], as_targets) for mine, own in parts
             ]
-            return self.data.call("product", calls)
-
-        for first in range(0, len(visitors), step):
-            part = slice(first, first + step)
-            for (mine, _), sums in zip(parts, self.data.retrying(lambda part=part: visit(part)), strict=True):  # type: ignore[misc]
+            for (mine, _), sums in zip(parts, shards.call("product", calls), strict=True):
                 result[:, part if as_targets else mine] += sums
+
+        for first in range(0, len(sent), step):
+            shards.retrying(partial(add, slice(first, first + step)))
         return result
 
     def products(
@@ -80,7 +95,7 @@ class ShardedGram(Delegating):
             [slice(starts[p], starts[p + 1]) for starts in (target_starts, source_starts)]
             for p in range(len(target_starts) - 1)
         ]
-        return np.concatenate([self.product(targets[a], sources[b], coef[b], width) for a, b in runs], axis=1)
+        return np.concatenate([self._product(targets[a], sources[b], coef[b], width) for a, b in runs], axis=1)
 
     def make_room(self, size: float) -> None:
         """The row caches lie on the workers."""
@@ -93,7 +108,6 @@ class ClusterBackend:
     """Its own workspace: the matrix that it is given is in place already."""
 
     def open(self, data: Matrix, cache_bytes: int) -> Workspace:
-        assert isinstance(data, ShardedMatrix)
         self._data = data
         return self
 

@@ -69,14 +69,14 @@ def local_client(
 
 @contextmanager
 def client_for(client: Any, placement: Placement) -> Iterator[Any]:
-    """`client` is a Client, a scheduler's address, or None for a cluster that lasts as long as the context."""
+    """`client` is a Client, a cluster, a scheduler's address, or None for a cluster as lasting as the context."""
     if client is None:
         threads = machine.thread_count(placement.n_jobs)
         with local_client(
             worker_environments(placement.device, threads), threads, silence_logs=logging.ERROR
         ) as started:
             yield started
-    elif isinstance(client, str):
+    elif isinstance(client, str) or hasattr(client, "scheduler_address"):
         with Client(client, set_as_default=False, timeout=10) as connected:
             yield connected
     else:
@@ -84,7 +84,7 @@ def client_for(client: Any, placement: Placement) -> Iterator[Any]:
 
 
 @contextmanager
-def sharded(client: Any, X: Any, placement: Placement) -> Iterator[ShardedMatrix]:
-    with closing(ShardedMatrix(client, X, placement)) as matrix:
+def sharded(client: Any, X: Any, placement: Placement, *vectors: Any) -> Iterator[ShardedMatrix]:
+    with closing(ShardedMatrix(client, X, placement, vectors)) as matrix:
         matrix.load()
         yield matrix

@@ -1,145 +1,165 @@
-"""A data set whose rows lie on a cluster's workers."""
+"""A data set whose rows lie on a cluster's workers, the same number on each."""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import numpy as np
-from distributed import Actor, KilledWorker
+from distributed import Future
 
 from gpusvm.backends.recovery import retrying
+from gpusvm.cluster import shard
 from gpusvm.cluster.shard import Placement, Shard
-from gpusvm.cluster.sources import RowSource
+from gpusvm.cluster.sources import Partition, RowSource, described
+from gpusvm.cluster.workers import POLL, WorkerLost, Workers, running_workers
 from gpusvm.data.matrix import Matrix, Origin, RowFigures
 from gpusvm.runtime.arrays import Array, Rows, starts_of
 from gpusvm.runtime.sparse import stacked
 
 Result = TypeVar("Result")
-PATIENCE = 20.0  # seconds to wait for a worker when there is none
-_POLL, _MOST_LOSSES = 0.25, 10
+_MOST_LOSSES = 5
+_BETWEEN_LOOKS = 2.0  # seconds, at whether workers have joined
+_WORTH_MOVING = 1.25  # times the workers: moving the rows also costs a pass over the support vectors
 
 
-class WorkerLost(Exception):
-    pass
-
-
-def live_workers(client: Any) -> list[str]:
-    deadline = time.monotonic() + PATIENCE
-    while not (workers := sorted(client.nthreads())):
-        if time.monotonic() > deadline:
-            raise RuntimeError(
-                "no worker is left in the Dask cluster: start some and fit again, "
-                "which goes on from the checkpoint if one was set"
-            )
-        time.sleep(_POLL)
-    return workers
+class RowsChanged(RuntimeError):
+    """X came out in another order when it was computed again, so the labels and β no longer belong to it."""
 
 
 class ShardedMatrix(Matrix):
-    def __init__(self, client: Any, X: Any, placement: Placement) -> None:
-        self.client, self.placement, self._X = client, placement, X
-        self._source = RowSource(X, len(live_workers(client)))
-        self.blocks: list[Any] = []
+    def __init__(self, client: Any, X: Any, placement: Placement, vectors: Sequence[Any] = ()) -> None:
+        """`vectors` are labels and weights, which `load` computes along with X."""
+        self.client, self.placement, self._source = client, placement, RowSource(X, list(vectors))
+        self.actors: list[tuple[str, str]] = []  # each shard's worker and key
         self._futures: list[Any] = []
-        self._actors: list[Any] = []
-        self._homes: set[str] = set()
-        self._losses = 0
-        self.bounds = np.zeros(0, np.int64)
+        self._losses, self._moving, self._next_look, self._shard_bytes = 0, False, 0.0, 0
+        self._figures: RowFigures | None = None
 
     def load(self) -> None:
-        """Put every shard on a live worker, afresh."""
+        """Put a shard on every live worker, afresh."""
         while True:
             self.close()
+            self.workers = Workers(self.client, self.placement.max_time)
             try:
-                self._load(live_workers(self.client))
-                return
+                return self._load()
             except WorkerLost:
                 self._count_loss()
 
     @contextmanager
     def centred(self, origin: Origin) -> Iterator[Matrix]:
-        """Shards of its own, on the same workers."""
-        with closing(ShardedMatrix(self.client, self._X, self.placement._replace(origin=origin))) as copy:
-            copy.origin, copy.uncentred = origin, self
-            copy.load()
-            yield copy
+        """The shards keep a centred copy beside their rows."""
+        self.placement = self.placement._replace(origin=origin)
+        self.retrying(lambda: self.call("centre", [(origin,)] * len(self.actors)))
+        yield _Centred(self, origin)
 
     def recover(self) -> None:
-        self._count_loss()
+        if not self._moving:
+            self._count_loss()
+        self._moving = False
         self.load()
 
+    def follow_the_cluster(self) -> None:
+        """Now and then, see whether enough workers have joined or come back to be worth dealing the rows anew."""
+        if self._source.repeats and time.monotonic() >= self._next_look:
+            self._next_look = time.monotonic() + _BETWEEN_LOOKS
+            if min(len(running_workers(self.client)), self.shape[0]) >= _WORTH_MOVING * len(self.actors):
+                self._moving = True
+                raise WorkerLost
+
     def _count_loss(self) -> None:
+        """Memory is the usual cause, so each retry asks for half the cache."""
         self._losses += 1
+        self.placement = self.placement._replace(cache_share=0.5**self._losses)
         if self._losses > _MOST_LOSSES:
             raise RuntimeError(
-                f"workers died {self._losses} times during this fit: their logs say why, often a lack of memory"
+                f"workers died {self._losses} times during this fit, most likely for lack of memory: each held "
+                f"{self._shard_bytes >> 20:,} MB of rows; add workers, or raise their memory_limit"
             )
-        time.sleep(_POLL)  # lets the scheduler notice too
+        time.sleep(POLL)  # lets the scheduler notice too
 
-    def _load(self, workers: list[str]) -> None:
-        client, self._homes = self.client, set(workers)
-        self.blocks = self.guarded(lambda: self._source.place(client, workers))
-        self._futures = [client.submit(np.shape, block, pure=False) for block in self.blocks]
-        shapes = self.results(self._futures)
-        homes = [workers[k % len(workers)] for k, shape in enumerate(shapes) if shape[0]]
-        self.blocks = [block for block, shape in zip(self.blocks, shapes, strict=True) if shape[0]]
-        bounds = starts_of(np.array([shape[0] for shape in shapes if shape[0]], np.int64))
-        if not self.blocks or len({shape[1] for shape in shapes}) != 1 or not shapes[0][1]:
-            raise ValueError(f"X must have rows, all with the same features, but its shards have the shapes {shapes}")
-        if len(self.bounds) and not np.array_equal(bounds, self.bounds):
-            raise RuntimeError("X had other rows when it was computed again after a worker's death")
-        self.bounds, self.shape, self.n_columns = bounds, (int(bounds[-1]), shapes[0][1]), shapes[0][1]
-        self._futures = [
-            client.submit(
-                Shard, block, int(first), self.shape[0], self.placement, actor=True, workers=[home], pure=False
+    def _load(self) -> None:
+        client, workers = self.client, self.workers
+        partitions = workers.guarded(lambda: self._source.partitions(client))
+        if self._source.is_lazy:
+            self._futures = [*partitions, *client.map(described, partitions, pure=False)]
+            facts = workers.results(self._futures[len(partitions) :])
+        else:
+            facts = [described(partition) for partition in partitions]
+        self._deal(facts)
+        vectors = self._source.vectors(client, facts)
+        self.vectors = [workers.results([v])[0] if isinstance(v, Future) else v for v in vectors]
+        self._futures = self._start_shards(facts)
+        workers.results(self._futures)
+        self.actors = [(home, future.key) for home, future in zip(workers.limits, self._futures, strict=False)]
+        self._futures += [client.submit(shard.stay, key, workers=[home], pure=False) for home, key in self.actors]
+        puts = list(self._puts(partitions, starts_of(np.array([fact.shape[0] for fact in facts]))))
+        partitions.clear()  # each now goes as soon as its rows are in their shard
+        self._futures += puts
+        workers.results(puts)
+        self._describe(self.call("open", [()] * len(self.actors)))
+        self._next_look = time.monotonic() + _BETWEEN_LOOKS
+
+    def _deal(self, facts: list[Partition]) -> None:
+        shapes = sorted({fact.shape for fact in facts if fact.shape[0]})
+        if not shapes or len({shape[1:] for shape in shapes}) != 1 or not shapes[0][1]:
+            raise ValueError(f"X must have rows, all with the same features, but its parts have the shapes {shapes}")
+        n, limits = sum(fact.shape[0] for fact in facts), self.workers.limits
+        self.shape, self.n_columns, count = (n, shapes[0][1]), shapes[0][1], min(n, len(limits))
+        self.bounds, self._shard_bytes = np.arange(count + 1) * n // count, sum(fact.size for fact in facts) // count
+        if 0 < (limit := min(limits.values())) < shard.least_memory(self._shard_bytes):
+            raise MemoryError(
+                f"each of {count} worker(s) would hold {self._shard_bytes >> 20:,} MB of rows and need about "
+                f"{shard.least_memory(self._shard_bytes) >> 20:,} MB of memory, but its memory_limit is "
+                f"{limit >> 20:,} MB: add workers, raise the limit, or use float32"
             )
-            for block, first, home in zip(self.blocks, bounds, homes, strict=False)
+
+    def _start_shards(self, facts: list[Partition]) -> list[Any]:
+        dtypes = [fact.dtype for fact in facts if fact.shape[0]]
+        dtype = None if any(own is None for own in dtypes) else "f4" if all(own == "f4" for own in dtypes) else "f8"
+        return [
+            self.client.submit(
+                Shard, range(first, stop), self.shape, dtype, self.placement, actor=True, workers=[home], pure=False
+            )
+            for first, stop, home in zip(
+                self.bounds.tolist(), self.bounds[1:].tolist(), self.workers.limits, strict=False
+            )
         ]
-        self.results(self._futures)
-        with client.as_current():  # an actor talks through whichever client is current when it is made
-            self._actors = [Actor(Shard, home, future.key) for home, future in zip(homes, self._futures, strict=True)]
-        self._figures, layouts, lengths = zip(*self.call("describe", [()] * len(self._actors)), strict=True)
+
+    def _puts(self, partitions: list[Any], starts: Array) -> Iterator[Any]:
+        for partition, first, stop in zip(partitions, starts.tolist(), starts[1:].tolist(), strict=False):
+            for k in (
+                range(self.bounds.searchsorted(first, "right") - 1, self.bounds.searchsorted(stop))
+                if stop > first
+                else ()
+            ):
+                home, key = self.actors[k]
+                if self._source.is_lazy:
+                    yield self.client.submit(shard.put, key, partition, first, workers=[home], pure=False)
+                else:
+                    self.workers.call([(home, key, "put", (partition[0], first))])
+
+    def _describe(self, replies: list[Any]) -> None:
+        figures, layouts, lengths = zip(*replies, strict=True)
+        before, self._figures = self._figures, _joined(figures)
         self.is_sparse, self.mean_row_length = any(layouts), max(lengths)
+        if before is not None and not (
+            before.sums.shape == self._figures.sums.shape and np.allclose(before.sums, self._figures.sums, 1e-9, 1e-9)
+        ):
+            raise RowsChanged("X had other rows when it was computed again after a worker's death: persist() it first")
 
     def close(self) -> None:
         with suppress(OSError, RuntimeError):  # the scheduler may be gone, and the rows with it
-            self.client.cancel([*self._futures, *self.blocks])
-        self.blocks, self._futures, self._actors = [], [], []
-
-    def guarded(self, action: Callable[[], Result]) -> Result:
-        """An error is the user's own to see, unless a worker went missing."""
-        try:
-            return action()
-        except (OSError, CancelledError, KilledWorker, RuntimeError, KeyError) as error:
-            if isinstance(error, TimeoutError | FileNotFoundError | PermissionError) or not self._lost_one(error):
-                raise
-        raise WorkerLost
-
-    def _lost_one(self, error: BaseException | None = None) -> bool:
-        broken = isinstance(error, OSError | CancelledError | KilledWorker)
-        return broken or not self._homes <= set(self.client.nthreads())
-
-    def results(self, futures: Sequence[Any]) -> list[Any]:
-        """Waits in short spells, since a call to a dead worker may never return, and Ctrl-C must be seen."""
-        results = []
-        for future in futures:
-            while True:
-                try:
-                    results.append(self.guarded(lambda future=future: future.result(timeout=_POLL)))  # type: ignore[misc]
-                    break
-                except TimeoutError:
-                    if self._lost_one():
-                        raise WorkerLost from None
-        return results
+            self.client.cancel(self._futures)
+        self._futures, self.actors = [], []
 
     def call(self, method: str, arguments: Sequence[tuple[Any, ...] | None]) -> list[Any]:
         """On all shards at once, except those whose arguments are None. Returns the results of the others."""
-        pairs = [(actor, own) for actor, own in zip(self._actors, arguments, strict=True) if own is not None]
-        return self.results(self.guarded(lambda: [getattr(actor, method)(*own) for actor, own in pairs]))
+        return self.workers.call(
+            [(*actor, method, own) for actor, own in zip(self.actors, arguments, strict=True) if own is not None]
+        )
 
     def retrying(self, action: Callable[[], Result]) -> Result:
         return retrying(action, WorkerLost, self.recover)
@@ -147,21 +167,41 @@ class ShardedMatrix(Matrix):
     def split(self, rows: Array) -> list[tuple[Array, Array]]:
         """For each shard, which of these rows it holds, and their numbers there."""
         owners = self.bounds.searchsorted(rows, "right") - 1
-        places = [np.flatnonzero(owners == shard) for shard in range(len(self.bounds) - 1)]
+        order = owners.astype(np.uint16).argsort(kind="stable")
+        places = np.split(order, owners[order].searchsorted(np.arange(1, len(self.bounds) - 1)))
         return [(mine, rows[mine] - first) for mine, first in zip(places, self.bounds, strict=False)]
 
-    def fetch(self, rows: Array) -> Rows:
+    def fetch(self, rows: Array, centred: bool = True) -> Rows:
+        """As the solver sees them, unless not `centred`."""
         parts = self.split(rows)
-        wanted = [(own,) if len(own) or (k == 0 and not len(rows)) else None for k, (_, own) in enumerate(parts)]
+        wanted = [
+            (own, centred) if len(own) or (k == 0 and not len(rows)) else None for k, (_, own) in enumerate(parts)
+        ]
         return stacked(self.call("take", wanted))[np.concatenate([mine for mine, _ in parts]).argsort()]
 
     def take(self, rows: Array) -> Rows:
-        return self.retrying(lambda: self.fetch(rows))
+        return self.retrying(lambda: self.fetch(rows, centred=False))
 
     def checksum(self, first_row: int = 0) -> int:
-        return sum(self.retrying(lambda: self.call("checksum", [()] * len(self._actors)))) % 2**64
+        return sum(self.retrying(lambda: self.call("checksum", [()] * len(self.actors)))) % 2**64
 
     def _measure(self) -> RowFigures:
-        return RowFigures(
-            *(np.concatenate([getattr(part, name) for part in self._figures]) for name in ("sums", "scatter", "spread"))
-        )
+        assert self._figures is not None
+        return self._figures
+
+
+class _Centred(Matrix):
+    def __init__(self, shards: ShardedMatrix, origin: Origin) -> None:
+        self.uncentred, self.origin, self._shards = shards, origin, shards
+        self.shape, self.n_columns, self.is_sparse = shards.shape, shards.n_columns, shards.is_sparse
+        self.mean_row_length = shards.mean_row_length
+
+    def take(self, rows: Array) -> Rows:
+        return self._shards.retrying(lambda: self._shards.fetch(rows))
+
+    def _measure(self) -> RowFigures:
+        return _joined(self._shards.retrying(lambda: self._shards.call("figures", [()] * len(self._shards.actors))))
+
+
+def _joined(figures: Sequence[RowFigures]) -> RowFigures:
+    return RowFigures(*map(np.concatenate, zip(*(vars(part).values() for part in figures), strict=True)))

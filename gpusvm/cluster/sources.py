@@ -1,18 +1,29 @@
-"""The caller's data as one block of rows for each worker, which can be made again if a worker dies."""
+"""The caller's data as partitions on the workers, with the labels and weights that came out of the same plan."""
 
 from __future__ import annotations
 
-import uuid
-from collections.abc import Sequence
-from typing import Any
+import warnings
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
 import scipy.sparse as sp
+from dask.utils import key_split
 
 from gpusvm.data import inputs
 from gpusvm.runtime.arrays import Array, Rows
-from gpusvm.runtime.sparse import stacked
+
+_PARTITION_BYTES = 16 << 20  # of data in memory: a worker holds one such beside its shard while it loads
+_VECTOR = "gpusvm vector {}"
+
+
+class Partition(NamedTuple):
+    """What the client learns of one."""
+
+    shape: tuple[int, ...]
+    size: int  # in bytes
+    dtype: Any  # None for sparse rows
+    vectors: list[Array]
 
 
 def rows_of(block: Any) -> Rows:
@@ -22,47 +33,103 @@ def rows_of(block: Any) -> Rows:
     return block.to_numpy(np.float64, na_value=np.nan) if hasattr(block, "to_numpy") else np.asarray(block)
 
 
-def _joined(*blocks: Any) -> Rows:
-    return stacked([rows_of(block) for block in blocks])
-
-
 def column_names(X: Any) -> Array | None:
     names = list(getattr(X, "columns", ()))
     return np.array(names, object) if names and all(isinstance(name, str) for name in names) else None
 
 
-def computed(client: Any, vector: Any) -> Any:
-    """Labels and weights are one number a row, and go to the client."""
-    return client.compute(vector, sync=True) if dask.is_dask_collection(vector) else vector
+def shuffles(collection: Any) -> set[str]:
+    """The steps of a lazy plan after which rows come in the order of their arrival, which differs from run to run."""
+    if not dask.is_dask_collection(collection):
+        return set()
+    graph = (
+        collection.optimize() if hasattr(collection, "expr") and hasattr(collection, "index") else collection
+    ).__dask_graph__()
+    names = {str(key[0] if isinstance(key, tuple) else key) for key in graph}
+    return {
+        name for name in names if any(word in key_split(name).lower() for word in ("shuffle", "hashjoin", "hash-join"))
+    }
+
+
+def _is_frame(thing: Any) -> bool:
+    return dask.is_dask_collection(thing) and hasattr(thing, "index")
+
+
+def in_one_plan(X: Any, vectors: list[Any]) -> tuple[Any, list[int]]:
+    """X with those vectors as further columns that come from the same lazy frame, and which ones they are.
+
+    Dask plans each collection on its own, and two plans of one frame need not put its rows in one order.
+    """
+    joined: list[int] = []
+    for k, vector in enumerate(vectors):
+        if _is_frame(X) and _is_frame(vector):
+            from dask.dataframe.dask_expr._expr import are_co_aligned
+
+            column = vector[vector.columns[0]] if vector.ndim == 2 and len(vector.columns) == 1 else vector
+            if column.ndim == 1 and are_co_aligned(X.expr, column.expr):
+                X, joined = X.assign(**{_VECTOR.format(k): column}), [*joined, k]
+    if any(np.ndim(vector) and shuffles(X) != shuffles(vector) for k, vector in enumerate(vectors) if k not in joined):
+        warnings.warn(
+            "X and its labels or weights come out of separate plans with a shuffle, so their rows may not line up: "
+            "pass columns of one Dask data frame, or persist() the frame before you take them from it",
+            stacklevel=2,
+        )
+    return X, joined
+
+
+def taken_apart(block: Any, joined: list[int]) -> tuple[Any, list[Array]]:
+    names = [_VECTOR.format(k) for k in joined]
+    return (block.drop(columns=names), [block[name].to_numpy() for name in names]) if names else (block, [])
+
+
+def _prepared(block: Any, joined: list[int]) -> tuple[Rows, list[Array]]:
+    block, vectors = taken_apart(block, joined)
+    return rows_of(block), vectors
+
+
+def described(partition: tuple[Rows, list[Array]]) -> Partition:
+    rows, vectors = partition
+    if sp.issparse(rows):
+        return Partition(rows.shape, 12 * rows.nnz, None, vectors)
+    return Partition(rows.shape, rows.nbytes, rows.dtype, vectors)
+
+
+def gathered(client: Any, X: Any, *vectors: Any) -> list[Any]:
+    """Everything in the client's memory."""
+    X, joined = in_one_plan(X, list(vectors))
+    X, *others = client.compute(
+        [X, *(None if k in joined else vector for k, vector in enumerate(vectors))], sync=True, traverse=False
+    )
+    X, columns = taken_apart(X, joined)
+    return [X, *(columns[joined.index(k)] if k in joined else vector for k, vector in enumerate(others))]
 
 
 class RowSource:
-    def __init__(self, X: Any, count: int) -> None:
-        self._lazy = dask.is_dask_collection(X)
-        X = X if self._lazy else rows_of(X)
+    """It can be computed again if a worker dies, though its rows may then come in another order."""
+
+    def __init__(self, X: Any, vectors: list[Any]) -> None:
+        self.is_lazy = dask.is_dask_collection(X)
+        X = X if self.is_lazy else rows_of(X)
         if X.ndim != 2:
             raise ValueError(f"X must have two dimensions, one row for each sample, but it has {X.ndim}")
-        if not self._lazy:
-            cuts = np.linspace(0, X.shape[0], count + 1).astype(int)
-            self._parts = [X[cuts[k] : cuts[k + 1]] for k in range(count)]
-            return
-        if hasattr(X, "chunks"):
-            enough = X.numblocks[0] >= count or np.isnan(X.shape[0])
-            X = X.rechunk({1: -1} if enough else {0: max(1, -(-X.shape[0] // count)), 1: -1})
-        blocks = list(X.to_delayed().ravel() if hasattr(X, "chunks") else X.to_delayed())
-        groups = np.array_split(np.arange(len(blocks)), min(count, len(blocks)))
-        self._parts = [[blocks[k] for k in group] for group in groups]
+        (self._X, self._joined), self._vectors = in_one_plan(X, vectors), vectors
+        self.repeats = not shuffles(self._X)
 
-    def place(self, client: Any, workers: Sequence[str]) -> list[Any]:
-        """Futures of the blocks, dealt to these workers in turn."""
-        homes = [workers[k % len(workers)] for k in range(len(self._parts))]
-        if not self._lazy:
-            return [
-                client.scatter([part], workers=[home], hash=False)[0]
-                for part, home in zip(self._parts, homes, strict=True)
-            ]
-        joins = [dask.delayed(_joined)(*part, dask_key_name=f"gpusvm-rows-{uuid.uuid4().hex}") for part in self._parts]
-        return [
-            client.compute(join, workers=[home], allow_other_workers=True)
-            for join, home in zip(joins, homes, strict=True)
+    def partitions(self, client: Any) -> list[Any]:
+        """Futures of a lazy source's partitions, each its rows and its vectors; or those pairs themselves."""
+        X = self._X
+        if not self.is_lazy:
+            step = max(1, X.shape[0] * _PARTITION_BYTES // (described((X, [])).size + 1))
+            return [(X[first : first + step], []) for first in range(0, max(1, X.shape[0]), step)]
+        blocks = X.rechunk({1: -1}).to_delayed().ravel() if hasattr(X, "chunks") else X.to_delayed()
+        return client.compute([dask.delayed(_prepared, pure=False)(block, self._joined) for block in blocks])
+
+    def vectors(self, client: Any, partitions: list[Partition]) -> list[Any]:
+        """One number a row, so they go to the client. The lazy ones come as futures."""
+        found = [
+            client.compute(v) if dask.is_dask_collection(v) and k not in self._joined else v
+            for k, v in enumerate(self._vectors)
         ]
+        for place, k in enumerate(self._joined):
+            found[k] = np.concatenate([part.vectors[place] for part in partitions if part.shape[0]])
+        return found

@@ -12,14 +12,13 @@ import numpy as np
 from distributed import get_worker
 
 from gpusvm.backends import select
-from gpusvm.cluster.shard import Placement
-from gpusvm.cluster.sharded_matrix import ShardedMatrix, live_workers
-from gpusvm.data.inputs import float_rows
+from gpusvm.cluster.shard import Placement, take, team_until_cancelled
+from gpusvm.cluster.sharded_matrix import ShardedMatrix
+from gpusvm.cluster.workers import live_workers
 from gpusvm.data.kernel_function import KernelFunction
-from gpusvm.data.matrix import HostMatrix, moved_to
+from gpusvm.data.matrix import HostMatrix
 from gpusvm.runtime.arrays import Array, Rows, runs_within
 from gpusvm.runtime.sparse import stacked
-from gpusvm.runtime.threads import team_of
 from gpusvm.selection.search import by_kernel_function
 from gpusvm.solver.certificate import certify
 from gpusvm.solver.monitor import Monitor
@@ -31,10 +30,6 @@ _TASKS_PER_WORKER = 4
 _MOST_TASK_BYTES = 1 << 30
 
 
-def _rows_at(block: Rows, rows: Array) -> Rows:
-    return float_rows(block[rows])
-
-
 def _solve_here(
     parts: list[Rows],
     kernel: KernelFunction,
@@ -43,13 +38,19 @@ def _solve_here(
     placement: Placement,
     max_time: float | None,
 ) -> Problems:
-    own = Problems(problems.starts.copy(), problems.variables.at(np.arange(problems.starts[-1])), problems.groups)
-    own.steps[:] = problems.steps
+    own = Problems(
+        problems.starts.copy(),
+        problems.variables.at(np.arange(problems.starts[-1])),
+        problems.groups,
+        problems.shared_rows,
+        problems.row_sets.copy(),
+    )
+    own.steps[:], own.warm[:] = problems.steps, problems.warm
     backend = select(placement.device, placement.max_device_memory)
     budget = placement.cache_bytes() // placement.threads()  # the worker runs one such task on each thread
     with (
-        team_of(1),
-        closing(backend.open(HostMatrix(moved_to(placement.origin, stacked(parts))), budget)) as workspace,
+        team_until_cancelled(1),
+        closing(backend.open(HostMatrix(stacked(parts)), budget)) as workspace,
         closing(workspace.gram(kernel)) as gram,
     ):
         solve(gram, own, replace(options, memory=budget), Monitor(max_time))
@@ -60,25 +61,25 @@ def solve_whole_problems(
     data: ShardedMatrix, kernel: KernelFunction, problems: Problems, options: Options, monitor: Monitor
 ) -> bool:
     """If there are enough problems to keep the workers busy, and each is small enough for one of them."""
-    workers, costs = len(data.blocks), problems.sizes * (12 * data.mean_row_length + 64)
-    if len(problems) < max(2, 3 * workers // 2) or costs.max() > _MOST_TASK_BYTES:
+    workers, costs = len(data.actors), problems.sizes * (12 * data.mean_row_length + 64)
+    most = min(_MOST_TASK_BYTES, (min(data.workers.limits.values()) or 1 << 62) // 8)
+    if len(problems) < max(2, 3 * workers // 2) or costs.max() > most:
         return False
-    todo = [
-        np.arange(*run)
-        for run in runs_within(costs, min(_MOST_TASK_BYTES, costs.sum() / (_TASKS_PER_WORKER * workers)))
-    ]
+    todo = [np.arange(*run) for run in runs_within(costs, min(most, costs.sum() / (_TASKS_PER_WORKER * workers)))]
     x = problems.variables
 
     def submit(which: Array) -> Any:
         members, starts = problems.members(which)
         distinct, places = np.unique(x.rows[members], return_inverse=True)
-        own = Problems(starts, x.at(members)._replace(rows=places), problems.groups)
-        own.steps[:] = problems.steps[which]
+        own = Problems(
+            starts, x.at(members)._replace(rows=places), problems.groups, problems.shared_rows, problems.row_sets[which]
+        )
+        own.steps[:], own.warm[:] = problems.steps[which], problems.warm[which]
         parts = [
-            data.client.submit(_rows_at, block, rows, pure=False)
-            for block, (_, rows) in zip(data.blocks, data.split(distinct), strict=True)
+            data.client.submit(take, key, rows, workers=[home], pure=False)
+            for (home, key), (_, rows) in zip(data.actors, data.split(distinct), strict=True)
         ]
-        limits = (options, data.placement, monitor.seconds_left())
+        limits = (options, data.placement, monitor.seconds_allowed())
         return data.client.submit(_solve_here, parts, kernel, own, *limits, pure=False)
 
     def drain() -> None:
@@ -86,7 +87,7 @@ def solve_whole_problems(
         try:
             while todo:
                 futures += [submit(which) for which in todo[len(futures) : _TASKS_PER_WORKER * workers]]
-                (solved,), which = data.results(futures[:1]), todo[0]
+                (solved,), which = data.workers.results(futures[:1]), todo[0]
                 members, done = problems.members(which)[0], solved.variables
                 x.beta[members], x.basis[members], x.v[members] = done.beta, done.beta, done.v
                 problems.errors[members] = solved.errors
@@ -110,7 +111,7 @@ class Divisible(Protocol):
 
 
 def _run_part(work: Divisible, candidates: Sequence[int], folds: Sequence[int]) -> Any:
-    with team_of(max(1, get_worker().state.nthreads // max(1, get_worker().state.executing_count))):
+    with team_until_cancelled(max(1, get_worker().state.nthreads // max(1, get_worker().state.executing_count))):
         return work.run(candidates, folds)
 
 

@@ -13,13 +13,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpusvm.backends import select, working_gpu
-from gpusvm.backends.interface import Gram
+from gpusvm.backends.interface import Gram, product
 from gpusvm.data.inputs import as_matrix
 from gpusvm.data.kernel_function import KERNEL_NAMES, KernelFunction
 from gpusvm.data.matrix import HostMatrix, dense
 from gpusvm.diagnostics.throughput import Shape, generate
 from gpusvm.model.predictor import Predictor
-from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, Rows, Width, spread_sample
+from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, Rows, Width, one_run, spread_sample
 from gpusvm.training.settings import Examples, Settings
 from gpusvm.training.train import train
 
@@ -95,14 +95,14 @@ def _gradient_errors(gram: Gram, X: Rows, n: int, n_sources: int, width: Width) 
     v, flags = rng.standard_normal(n), rng.integers(4, size=n).astype(np.uint8)
     expected = np.stack((v, v))[:, judged]
     with closing(gram.gradient(width)) as gradient:
-        gradient.reset(rows, v, v, np.zeros_like(flags))
+        gradient.reset(rows, one_run(n), v, v, np.zeros_like(flags))
         for _ in range(2):  # the second meets what the first left in the cache and the scratch memory
             sources, coef = rng.permutation(X.shape[0])[:n_sources], rng.standard_normal((n_sources, 2))
-            gradient.update(rows, flags, sources, coef)
+            gradient.update(rows, flags, sources, one_run(len(sources)), coef)
             expected += (_twin(X[judged], X[sources], gram.kernel) @ coef * (-1, 1)).T
         updated, g_bar = gradient.read()
         yield "gradient update", _relative(np.stack((updated, g_bar))[:, judged], expected)
-        found = gradient.violators(11, 1, judged)
+        found = gradient.violators(one_run(11), 1, judged)()
     candidates = [np.where(flags >> line & 1, updated * (1 - 2 * line), -np.inf) for line in range(2)]
     winners = [
         [k + 11 * line[k::11].argmax() if line[k::11].max() > -np.inf else -1 for k in range(11)] for line in candidates
@@ -123,7 +123,7 @@ def _routines(device: str, width: Width) -> Iterator[Comparison]:
             with _gram(device, X, kernel, 1 << 20) as gram:
                 K = _twin(X, X, kernel)
                 products = [
-                    _relative(gram.product(rows, rows, coef[:, :c], width), (K @ coef[:, :c]).T) for c in (1, 5)
+                    _relative(product(gram, rows, rows, coef[:, :c], width), (K @ coef[:, :c]).T) for c in (1, 5)
                 ]
                 found = [("kernel rows", _block_error(gram, K, width)), ("products", max(products))]
                 for routine, error in (*found, *_gradient_errors(gram, X, _SMALL, _SMALL, width)):

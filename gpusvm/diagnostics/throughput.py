@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from gpusvm.backends.interface import Backend
 from gpusvm.data.kernel_function import KernelFunction
 from gpusvm.data.matrix import HostMatrix
-from gpusvm.runtime.arrays import FLOAT32, Array, Rows, Width
+from gpusvm.runtime.arrays import FLOAT32, Array, Rows, Width, one_run
 from gpusvm.solver.monitor import Progress
 from gpusvm.training.settings import Examples, Settings
 from gpusvm.training.train import train
@@ -65,13 +65,13 @@ def workload(backend: Backend, shape: Shape, n: int, width: Width = FLOAT32) -> 
         closing(workspace.gram(KernelFunction("rbf", 0.5))) as gram,
         closing(gram.gradient(width)) as gradient,
     ):
-        gradient.reset(np.arange(n), np.zeros(n), np.zeros(n), flags)
+        gradient.reset(np.arange(n), one_run(n), np.zeros(n), np.zeros(n), flags)
 
         def reduce() -> object:
-            return gradient.violators(256, 1, changed)
+            return gradient.violators(one_run(256), 1, changed)()
 
         def update() -> object:
-            gradient.update(changed, flags[changed], changed, coef)
+            gradient.update(changed, flags[changed], changed, one_run(len(changed)), coef)
             return reduce()  # waits for the device, as the next round would
 
         update()

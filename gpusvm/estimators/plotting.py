@@ -34,7 +34,13 @@ def plot_decision(
     columns = None if features is None else [names.index(f) if isinstance(f, str) else f for f in features]
     ax = ax or plt.figure(layout="constrained").add_subplot()
     draw_decision(
-        ax, model, lambda tile: predictor.map(inputs.as_matrix(tile), np.asarray, estimator.n_jobs), rows, inputs.on_host(y), columns,
-        lambda k: names[k] if names else f"feature {k}", getattr(estimator, "epsilon", None),
-    )  # fmt: skip
+        ax,
+        model,
+        lambda tile: predictor.map(inputs.as_matrix(tile), np.asarray, estimator.n_jobs),
+        rows,
+        inputs.on_host(y),
+        columns,
+        lambda k: names[k] if names else f"feature {k}",
+        getattr(estimator, "epsilon", None),
+    )
     return ax

@@ -86,14 +86,14 @@ class Mapper:
         )
         entries = max(engine.tuning.batch_entries, 0 if engine.remote else _TILE_ENTRIES)
         batches = np.array_split(self._all, -(-m // engine.batch_rows))
-        for part, tile, own in self._tiles(data, rows, max(1, min(engine.tile_rows, entries // len(batches[0])))):
+        for part, tile, own in self._tiles(data, rows, max(1, min(engine.batch_rows, entries // len(batches[0])))):
             lines = [kernel_rows(engine, tile, own, batch, self._landmarks)[:, : len(own)].copy() for batch in batches]
             np.matmul((lines[0] if len(lines) == 1 else np.concatenate(lines)).T, whitening, out=out[part])
         return out
 
     def dot(self, data: Matrix, rows: Array, w: Array) -> Array:
         coef, z = (self.whitening @ w)[:, None], np.empty(len(rows))
-        for part, tile, own in self._tiles(data, rows, self._engine.tile_rows):
+        for part, tile, own in self._tiles(data, rows, self._engine.batch_rows):
             z[part] = product_of(self._engine, tile, own, self._landmarks, self._all, coef)[0]
         return z
 

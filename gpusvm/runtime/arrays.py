@@ -19,9 +19,9 @@ INT64: Width = np.dtype(np.int64)
 CACHE_LINE = 64
 
 
-def aligned_empty(size: int, dtype: Width) -> Array:
+def aligned_empty(size: int, dtype: Width, make: Any = np.empty) -> Array:
     """A flat array that starts on a cache line, so that no vector load straddles two."""
-    raw = np.empty(size + CACHE_LINE // dtype.itemsize, dtype)
+    raw = make(size + CACHE_LINE // dtype.itemsize, dtype)
     skip = -raw.ctypes.data % CACHE_LINE // dtype.itemsize
     return raw[skip : skip + size]
 
@@ -46,6 +46,15 @@ def starts_of(sizes: Array) -> Array:
 
 def sizes_of(starts: Array) -> Array:
     return starts[1:] - starts[:-1]
+
+
+def run_numbers(starts: Array) -> Array:
+    """For each entry, the number of the run that it lies in."""
+    return np.arange(len(starts) - 1).repeat(sizes_of(starts))
+
+
+def one_run(size: int) -> Array:
+    return np.array([0, size])
 
 
 def concatenated_ranges(firsts: Array, sizes: Array) -> Array:

@@ -1,43 +1,34 @@
-"""Finds row numbers among others by hashing, at a cost that does not depend on the size of the data."""
+"""Finds equal row numbers without sorting, in a table that needs no clearing (Briggs and Torczon, 1993)."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from gpusvm.runtime.arrays import Array
-from gpusvm.runtime.jit import compiled, subroutine
+from gpusvm.runtime.jit import compiled
 from gpusvm.runtime.simd import item, store
 
-_GOLDEN = 0x9E3779B1
 
-
-def last_places(keys: Array, wanted: Array) -> Array:
-    """For each wanted number, the last place in `keys` that holds it, or −1."""
-    places = np.empty(len(wanted), np.int64)
-    table = np.zeros(2 << len(keys).bit_length(), np.int64)
-    _look_up(np.ascontiguousarray(keys, np.int64), np.ascontiguousarray(wanted, np.int64), table, places)
-    return places
-
-
-def distinct(rows: Array) -> tuple[Array, Array]:
-    """One place for each distinct number, and for every entry the index of its number among those."""
-    last = last_places(rows, rows)
-    is_last = last == np.arange(len(rows))
-    return np.flatnonzero(is_last), (is_last.cumsum() - 1)[last]
-
-
-@subroutine
-def _bucket(keys: Array, table: Array, key: int) -> int:
-    """A bucket holds a place plus one, or 0. The table is at most half full."""
-    bucket = (key * _GOLDEN & 0xFFFFFFFF) * len(table) >> 32
-    while item(table, bucket) and item(keys, item(table, bucket) - 1) != key:
-        bucket = bucket + 1 & len(table) - 1
-    return bucket
+def distinct(rows: Array, starts: Array | None = None) -> tuple[Array, Array]:
+    """The first place of each distinct number within each run, and for every entry its index among those places."""
+    places, inverse = np.empty((2, len(rows)), np.int64)
+    runs = np.array([0, len(rows)]) if starts is None else starts
+    count = _list_distinct(rows, runs, np.empty(rows.max(initial=0) + 1, np.int32), places, inverse)
+    return places[:count], inverse
 
 
 @compiled
-def _look_up(keys: Array, wanted: Array, table: Array, places: Array) -> None:
-    for place in range(len(keys)):
-        store(table, _bucket(keys, table, item(keys, place)), place + 1)
-    for k in range(len(wanted)):
-        store(places, k, item(table, _bucket(keys, table, item(wanted, k))) - 1)
+def _list_distinct(rows: Array, starts: Array, table: Array, places: Array, inverse: Array) -> int:
+    """An entry of the table counts only if the place that it names holds that very number."""
+    count = 0
+    for run in range(len(starts) - 1):
+        first = count
+        for k in range(item(starts, run), item(starts, run + 1)):
+            row = item(rows, k)
+            index = item(table, row)
+            if not (first <= index < count and item(rows, item(places, index)) == row):
+                index, count = count, count + 1
+                store(table, row, index)
+                store(places, index, k)
+            store(inverse, k, index)
+    return count

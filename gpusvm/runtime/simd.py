@@ -24,6 +24,7 @@ _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.C
 # Six vectors of this size, one more, and a scalar fill the register file without spilling.
 PANEL_BYTES = 256 if "+avx512f" in _FEATURES else 64
 LINE_BYTES = 64
+WIDE_BYTES = 256  # one such vector is eight or more independent chains of multiply-adds, on any processor
 
 _INT32 = ir.IntType(32)
 
@@ -148,6 +149,12 @@ def load_line(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def load_wide(_: Any, array: Any, offset: Any) -> Any:
+    """WIDE_BYTES of a contiguous array."""
+    return _vector_of(array, WIDE_BYTES)(array, offset), _load
+
+
+@intrinsic
 def item(_: Any, array: Any, offset: Any) -> Any:
     """array.flat[offset], without Numba's test for a negative index."""
     return array.dtype(array, offset), _load
@@ -263,35 +270,6 @@ def _power_series(bits: int) -> list[float]:
 
 
 @intrinsic
-def exp2_nonpositive(_: Any, vector: Any) -> Any:
-    """2^min(x, 0), flushed to zero well above the denormals, whose arithmetic is a hundred times slower.
-
-    With n = round(x), 2^x = 2^(x − n)·2^n. Adding 1.5·2^mantissa rounds x and leaves n in the low bits,
-    from where a shift and an integer addition put it into the exponent.
-    """
-    bits = vector.scalar.bitwidth
-    mantissa, cutoff = (52, -900.0) if bits == 64 else (23, -80.0)
-
-    def emit(builder: Any, raw: Any) -> Any:
-        def constant(value: float) -> Any:
-            return ir.Constant(raw.type, [value] * vector.lanes)
-
-        x = _if_greater(builder, raw, constant(0.0), constant(0.0), raw)
-        magic = constant(1.5 * 2**mantissa)
-        rounded = builder.fadd(x, magic)
-        rest = builder.fsub(x, builder.fsub(rounded, magic))
-        *lower, power = (constant(term) for term in _power_series(bits))
-        for term in reversed(lower):
-            power = _fma(builder, power, rest, term)
-        integers = ir.VectorType(ir.IntType(bits), vector.lanes)
-        shift = builder.shl(builder.bitcast(rounded, integers), integers([mantissa] * vector.lanes))
-        scaled = builder.bitcast(builder.add(builder.bitcast(power, integers), shift), raw.type)
-        return _if_greater(builder, x, constant(cutoff), scaled, constant(0.0))
-
-    return vector(vector), _lanewise(emit)
-
-
-@intrinsic
 def claim(_: Any, counter: Any, offset: Any) -> Any:
     """Atomically take the next number from an int64 counter that threads share."""
 
@@ -300,3 +278,45 @@ def claim(_: Any, counter: Any, offset: Any) -> Any:
         return builder.atomic_rmw("add", address, ir.IntType(64)(1), "monotonic")
 
     return types.int64(counter, offset), generate
+
+
+def _exp2(builder: Any, *raws: Any) -> list[Any]:
+    """2^x for x up to about 0. It stays well above the denormals, whose arithmetic is a hundred times slower.
+
+    With n = round(x), 2^x = 2^(x − n)·2^n. Adding 1.5·2^mantissa rounds x and leaves n in the low bits,
+    from where a shift and an integer addition put it into the exponent.
+    """
+    count, kind = raws[0].type.count, raws[0].type
+    bits, mantissa, cutoff = (64, 52, -900.0) if kind.element == ir.DoubleType() else (32, 23, -80.0)
+    integers, floor, magic = (
+        ir.VectorType(ir.IntType(bits), count),
+        kind([cutoff] * count),
+        kind([1.5 * 2**mantissa] * count),
+    )
+    clipped = [_if_greater(builder, x, floor, x, floor) for x in raws]
+    rounded = [builder.fadd(x, magic) for x in clipped]
+    rests = [builder.fsub(x, builder.fsub(n, magic)) for x, n in zip(clipped, rounded, strict=True)]
+    *lower, highest = (kind([term] * count) for term in _power_series(bits))
+    powers = [highest] * len(raws)
+    for term in reversed(lower):
+        powers = [_fma(builder, power, rest, term) for power, rest in zip(powers, rests, strict=True)]
+    shifts = [builder.shl(builder.bitcast(n, integers), integers([mantissa] * count)) for n in rounded]
+    return [
+        builder.bitcast(builder.add(builder.bitcast(power, integers), shift), kind)
+        for power, shift in zip(powers, shifts, strict=True)
+    ]
+
+
+@intrinsic
+def exp2(_: Any, vector: Any) -> Any:
+    return vector(vector), _lanewise(lambda builder, x: _exp2(builder, x)[0])
+
+
+@intrinsic
+def exp2_of_three(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """With their steps interleaved."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.make_tuple(builder, signature.return_type, _exp2(builder, *args))
+
+    return types.UniTuple(a, 3)(a, b, c), generate

@@ -8,10 +8,15 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
 
+import numpy as np
+
+from gpusvm.runtime.arrays import Array
 from gpusvm.runtime.machine import thread_count
 
 Item = TypeVar("Item")
 _local = threading.local()
+_COST_PER_THREAD = 1e5  # nanoseconds: less work than this does not repay waking a thread
+_COST_PER_CALL = 1.5e8  # compiled code returns this often, so that Ctrl-C is seen
 
 
 class Cancelled(Exception):
@@ -32,6 +37,10 @@ class Team:
         """Long computations call this between steps, which is what makes Ctrl-C prompt."""
         if self._failure is not None:
             raise Cancelled
+
+    def cancel(self) -> None:
+        """From any thread: the work stops at its next check."""
+        self._failure = self._failure or Cancelled()
 
     def share(self, work: Callable[[], None], most: int) -> None:
         """Run `work` here and on idle helpers, `most` threads in all. The runs claim items of one queue."""
@@ -123,3 +132,16 @@ def team_of(n_jobs: int | None) -> Iterator[Team]:
     finally:
         _local.team = _ALONE
         team.close()
+
+
+def share_items(work: Callable[[Array], None], count: int, cost: float) -> None:
+    """Have the team run `work` on a queue [next, stop) of `count` items that cost `cost` nanoseconds in all."""
+    team = current_team()
+    if cost < 2 * _COST_PER_THREAD:
+        work(np.array([0, count]))
+        return
+    step = max(1, int(count * _COST_PER_CALL / cost)) * team.size
+    for first in range(0, count, step):
+        team.check()
+        queue = np.array([first, min(first + step, count)])
+        team.share(lambda queue=queue: work(queue), min(count, int(cost / _COST_PER_THREAD)))  # type: ignore[misc]

@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +17,14 @@ from gpusvm.runtime.arrays import FLOAT32, Array
 from gpusvm.runtime.threads import current_team
 from gpusvm.solver.monitor import Monitor
 from gpusvm.training import diagnosis
-from gpusvm.training.folds import held_out_decisions, solve_fold, starts_are_sound
+from gpusvm.training.dual import Task
+from gpusvm.training.folds import folds_at_once, held_out_decisions, solve_folds, starts_are_sound
 from gpusvm.training.settings import Examples, Settings, growth
 from gpusvm.training.solution import Dual, Start
 from gpusvm.training.train import Fit, finish_fit, workspace_for
 
-_FOLDS_THAT_REPAY_AN_ANCHOR, _SOLVES_THAT_REPAY_A_CACHE = 3, 10
-_ANCHOR_ROUGHNESS = 30  # times tol: taking out a fold moves the optimum much further than that
+_FOLDS_THAT_REPAY_A_START, _SOLVES_THAT_REPAY_A_CACHE = 3, 10
+_ROUGHNESS = 30  # times tol: taking out a fold moves the optimum much further than that
 
 
 class Fold(NamedTuple):
@@ -59,6 +59,7 @@ class Search:
 
     def run(self, backend: Backend | None = None) -> None:
         self._members = np.unique(np.concatenate([rows for fold in self.folds for rows in fold]))
+        self._last: tuple[KernelFunction, Settings, Dual] | None = None
         examples = self.examples_on(0, self._members)
         classes, by_kernel = None if examples.labels is None else examples.y, self._folds_by_kernel()
         several_gammas = sum(kernel.name == "rbf" for kernel in by_kernel) > 1
@@ -85,45 +86,76 @@ class Search:
         return groups
 
     def _run_on(self, gram: Gram, folds_of: dict[int, list[int]]) -> None:
-        """Along the path of C, solve on all rows once, and start each fold from that anchor."""
-        last: tuple[Settings, Dual] | None = None
+        """Along the path of C, solve roughly on all rows. All folds then start from those, and share their rounds."""
+        tasks: dict[tuple[int, int], Task] = {}
+        began, shared = time.perf_counter(), self._shares_starts(gram, folds_of)
         for c, folds in folds_of.items():
-            settings = self.candidates[c]
-            start = None if last is None else _carried(*last, settings)
-            if len(folds) < _FOLDS_THAT_REPAY_AN_ANCHOR or not starts_are_sound(gram, settings):
-                for f in folds:
-                    last = (settings, dual) if (dual := self._try(gram, c, f, start)) else last
-                continue
-            began, rough = time.perf_counter(), replace(settings, tol=_ANCHOR_ROUGHNESS * settings.tol)
-            try:
-                anchor = self._solve(gram, rough, self.examples_on(c, self._members), start)[0]
-                last, start = (settings, anchor), anchor.start if anchor.certificate.converged.all() else None
-            except ValueError:
-                start = None  # each fold will meet the error, or not, on its own
-            share = (time.perf_counter() - began) / len(folds)
-            current_team().for_each(
-                partial(self._try, gram, c, start=start, seconds=share),
-                folds,
-                None if gram.tuning(FLOAT32).side_by_side else 1,
-            )
+            settings, start = self.candidates[c], None
+            if shared and starts_are_sound(gram, settings):
+                start = self._solve_on_all_rows(gram, c)
+            for f in folds:
+                try:
+                    tasks[c, f] = Task(self.examples_on(c, self.folds[f].train), settings, start)
+                    diagnosis.require_solvable(self.data, gram.kernel, tasks[c, f].examples, settings)
+                except ValueError as error:
+                    tasks.pop((c, f), None)
+                    self.finish(Trial(c, f, 0.0, error=error))
+        alone = [key for key, task in tasks.items() if _is_watched(task.settings)]
+        for keys in ([key for key in tasks if key not in alone], *([key] for key in alone)):
+            if keys:
+                self._try(gram, {key: tasks[key] for key in keys}, began)
+                began = time.perf_counter()
 
-    def _solve(self, gram: Gram, settings: Settings, examples: Examples, start: Start | None) -> tuple[Dual, Monitor]:
-        diagnosis.require_solvable(self.data, gram.kernel, examples, settings)
-        monitor = Monitor(settings.max_time, [] if settings.callback is None else [settings.callback])
-        return solve_fold(gram, examples, settings, monitor, self._members, start), monitor
+    def _shares_starts(self, gram: Gram, folds_of: dict[int, list[int]]) -> bool:
+        return sum(map(len, folds_of.values())) >= _FOLDS_THAT_REPAY_A_START
 
-    def _try(self, gram: Gram, c: int, f: int, start: Start | None, seconds: float = 0.0) -> Dual | None:
-        settings, began = self.candidates[c], time.perf_counter() - seconds
+    def _solve_on_all_rows(self, gram: Gram, c: int) -> Start | None:
+        """From the last such solution, though that may belong to another kernel function."""
+        settings, examples, start = self.candidates[c], self.examples_on(c, self._members), None
+        if self._last is not None and self._last[0] == gram.kernel:
+            start = _carried(*self._last[1:], settings)
         try:
-            dual, monitor = self._solve(gram, settings, self.examples_on(c, self.folds[f].train), start)
-            fit = finish_fit(gram, dual, settings, monitor)
-        except ValueError as error:
-            self.finish(Trial(c, f, time.perf_counter() - began, error=error))
-            return None
-        self.finish(
-            Trial(c, f, time.perf_counter() - began, fit, lambda rows: held_out_decisions(gram, dual, rows, settings))
-        )
-        return dual
+            diagnosis.require_solvable(self.data, gram.kernel, examples, settings)
+            rough = Task(examples, replace(settings, tol=_ROUGHNESS * settings.tol), start)
+            (dual,) = solve_folds(gram, [rough], _monitor_for(settings), self._members)
+        except ValueError:
+            return None  # each fold will meet the error, or not, on its own
+        self._last = gram.kernel, settings, dual
+        return dual.start if dual.certificate.converged.all() else None
+
+    def _try(self, gram: Gram, tasks: dict[tuple[int, int], Task], began: float) -> None:
+        """Tasks that are solved together share the time that they took."""
+        monitor = _monitor_for(next(iter(tasks.values())).settings)
+        keys, seconds = list(tasks), 0.0
+
+        def finish(solved: tuple[tuple[int, int], Dual]) -> None:
+            (key, dual), settings = solved, tasks[solved[0]].settings
+            try:
+                fit = finish_fit(gram, dual, settings, monitor)
+            except ValueError as error:
+                return self.finish(Trial(*key, seconds, error=error))
+            self.finish(Trial(*key, seconds, fit, lambda rows: held_out_decisions(gram, dual, rows, settings)))
+
+        step = folds_at_once(tasks[keys[0]])
+        for own in (keys[first : first + step] for first in range(0, len(keys), step)):
+            try:
+                duals = list(solve_folds(gram, [tasks[key] for key in own], monitor, self._members))
+            except ValueError as error:  # of a hard margin, which is solved alone
+                return self.finish(Trial(*own[0], time.perf_counter() - began, error=error))
+            seconds = (time.perf_counter() - began) / len(own)
+            current_team().for_each(
+                finish, zip(own, duals, strict=True), None if gram.tuning(FLOAT32).side_by_side else 1
+            )
+            began = time.perf_counter()
+
+
+def _is_watched(settings: Settings) -> bool:
+    """Whether a fit has a clock, a callback or a way to fail of its own."""
+    return settings.max_time is not None or settings.callback is not None or settings.is_hard
+
+
+def _monitor_for(settings: Settings) -> Monitor:
+    return Monitor(settings.max_time, [] if settings.callback is None else [settings.callback])
 
 
 def _carried(old: Settings, dual: Dual, new: Settings) -> Start:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import threading
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,8 +28,10 @@ class Progress:
     problems_done: int
     problems_total: int
     seconds: float
+    seconds_left: float | None = None  # an estimate, once there is one
 
 
+_LEAST_SHARE = 0.1  # of a fit: before that, its pace says little
 Listener = Callable[[Progress], object]
 
 
@@ -42,8 +45,10 @@ class Monitor:
         self._max_time = max_time
         self._done = self._total = 0
         self._lock = threading.Lock()
+        self._last: Progress | None = None
+        self._furthest = self._entries_left = self._seconds_per_entry = 0.0
 
-    def seconds_left(self) -> float | None:
+    def seconds_allowed(self) -> float | None:
         if self.stop is not None:
             return 0.0
         return None if self._max_time is None else self._max_time - (time.monotonic() - self._started)
@@ -56,7 +61,24 @@ class Monitor:
         with self._lock:
             self._done = max(0, self._done - problems)
 
+    def foresee(self, entries: float) -> None:
+        """Passes of about this many kernel entries are coming, and will take most of the time that is left."""
+        self._entries_left = entries
+
+    def computed(self, entries: float, seconds: float) -> None:
+        self._entries_left, self._seconds_per_entry = max(0.0, self._entries_left - entries), seconds / max(entries, 1)
+        self._tell(lambda: self._last)
+
     def report(self, violation: float, tol: float, beta: Array, n_iter: int, finished: int = 0) -> None:
+        def progress() -> Progress:
+            self._done += finished
+            return Progress(
+                float(violation), tol, int(np.count_nonzero(beta)), int(n_iter), self._done, self._total, 0.0
+            )
+
+        self._tell(progress)
+
+    def _tell(self, progress: Callable[[], Progress | None]) -> None:
         current_team().check()
         seconds = time.monotonic() - self._started
         if self._max_time is not None and seconds >= self._max_time:
@@ -64,10 +86,20 @@ class Monitor:
         if not self.listeners:
             return
         with self._lock:
-            self._done += finished
-            progress = Progress(
-                float(violation), tol, int(np.count_nonzero(beta)), int(n_iter), self._done, self._total, seconds
-            )
+            if (latest := progress()) is None:
+                return
+            self._last = replace(latest, seconds=seconds, seconds_left=self._estimate(latest, seconds))
             for listener in self.listeners:
-                if listener(progress):
+                if listener(self._last):
                     self.stop = self.stop or Outcome.CALLBACK
+
+    def _estimate(self, progress: Progress, seconds: float) -> float | None:
+        """By the passes to come; else by the problems done, and by how far the violation has come on a log scale."""
+        if progress.problems_done >= progress.problems_total:
+            return 0.0
+        if self._seconds_per_entry:
+            return self._entries_left * self._seconds_per_entry
+        distance = math.log(max(progress.violation / progress.tol, 1)) if math.isfinite(progress.violation) else 0
+        self._furthest = max(self._furthest, distance)
+        share = (progress.problems_done + (1 - distance / self._furthest if distance else 0)) / progress.problems_total
+        return seconds * (1 - share) / share if share >= _LEAST_SHARE else None

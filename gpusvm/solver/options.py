@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from gpusvm.runtime.threads import side_by_side
 
@@ -26,5 +29,6 @@ class Options:
         """Of this thread's problem, among those that are under way."""
         return min(self.memory, 2.0**50) / side_by_side()
 
-    def steps_left(self, taken: int, most: int) -> int:
-        return most if self.max_iter is None else min(most, self.max_iter - taken)
+    def steps_left(self, taken: Any, most: Any) -> Any:
+        """For one problem, or for an array of them."""
+        return most + 0 * taken if self.max_iter is None else np.minimum(most, self.max_iter - taken)

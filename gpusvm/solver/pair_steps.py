@@ -19,9 +19,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpusvm.backends.interface import Blocks
-from gpusvm.runtime.arrays import Array, aligned_empty
+from gpusvm.runtime.arrays import Array, aligned_empty, sizes_of
 from gpusvm.runtime.jit import compiled, subroutine
 from gpusvm.runtime.simd import (
+    claim,
     filled,
     fma,
     if_greater,
@@ -34,12 +35,12 @@ from gpusvm.runtime.simd import (
     rough_reciprocal,
     store,
 )
-from gpusvm.solver.options import Options
+from gpusvm.runtime.threads import share_items
 from gpusvm.solver.problems import Variables
 
 TAU = 1e-12
-_MOST_OVERSHOOT, _PLAIN_VISITS = 1.6, 1.5
-_BLOCK_REDUCTION, _BLOCK_TOLERANCE, _STEPS_PER_MEMBER = 0.1, 0.7, 20
+_MOST_OVERSHOOT = 1.6  # more saves no further steps
+_PLAIN_VISITS = 1.5  # to a variable in a round: with fewer, little is undone that overshooting could make up for
 _LINES_AHEAD = 24  # a large block lies beyond the second cache, and each step starts two new lines of it
 _SNAP = 1 + 1e-12  # a step that ends within rounding of a bound ends on it
 
@@ -49,32 +50,30 @@ _V, _DIAGONAL, _RISE, _FALL, _WORK_LINES = 0, 1, 2, 3, 6
 
 
 class Goal(NamedTuple):
-    """Step until the violation is at most max(absolute, relative × its first value)."""
+    """Step each block until its violation is at most max(absolute, relative × its first value)."""
 
-    absolute: float
+    absolute: Array
+    most_steps: Array
+    overshoot: Array  # ω
     relative: float
-    most_steps: int
     passes: int  # how often to start again from a float64 gradient; with 0, v is left as it was
-    overshoot: float = 1.0  # ω
 
 
-def overshoot_after(steps: int, n_moved: int) -> float:
+def overshoot_after(steps: Array, n_moved: Array) -> Array:
     """ω from how often the last round had to come back to each variable that it moved."""
-    visits = 2 * steps / max(n_moved, 1)
-    return 1 + (_MOST_OVERSHOOT - 1) * max(0.0, 1 - _PLAIN_VISITS / max(visits, 1))
-
-
-def round_goal(tol: float, size: int, options: Options, taken: int, overshoot: float) -> Goal:
-    """A working set is solved only roughly, since the variables outside it will undo the rest."""
-    most = options.steps_left(taken, _STEPS_PER_MEMBER * size)
-    return Goal(_BLOCK_TOLERANCE * tol, _BLOCK_REDUCTION, most, 0, overshoot)
+    visits = 2 * steps / np.maximum(n_moved, 1)
+    return 1 + (_MOST_OVERSHOOT - 1) * np.maximum(0.0, 1 - _PLAIN_VISITS / np.maximum(visits, 1))
 
 
 def step_blocks(blocks: Blocks, starts: Array, variables: Variables, groups: int, goal: Goal) -> Array:
-    """Improve β in place for each block, whose variables begin at `starts`. Returns the steps taken."""
-    work = aligned_empty(_WORK_LINES * int(blocks.strides.max()), blocks.values.dtype)
-    steps = np.zeros(len(starts) - 1, np.int64)
-    _step_blocks(blocks, starts, variables, groups, goal, work, steps)
+    """Improve β in place for each block, whose variables begin at `starts`, on all cores. Returns the steps taken."""
+    sizes, steps = sizes_of(starts), np.zeros(len(starts) - 1, np.int64)
+
+    def step(queue: Array) -> None:
+        work = aligned_empty(_WORK_LINES * (int(sizes.max()) + 16), blocks.values.dtype)
+        _step_blocks(blocks, starts, variables, groups, goal, work, steps, queue)
+
+    share_items(step, len(sizes), 0.3 * float(sizes @ (sizes + 200)))
     return steps
 
 
@@ -150,6 +149,7 @@ def _run_pairs(
     size: int,
     groups: int,
     goal: Goal,
+    p: int,
     most: int,
     work: Array,
 ) -> int:
@@ -158,7 +158,7 @@ def _run_pairs(
     n = (size + width - 1) // width * width
     _prepare(block, start, stride, x, first, size, work, n)
     row_i = row_j = start
-    step, enough = 0.0, goal.absolute
+    step, enough = 0.0, goal.absolute[p]
     for group in range(groups):
         enough = max(enough, goal.relative * _advance(block, row_i, row_j, step, work, n, group)[1])
     steps = idle = turn = 0
@@ -174,7 +174,7 @@ def _run_pairs(
         curvature = np.float64(item(block, row_i + i)) + item(block, row_j + j) - 2.0 * item(block, row_i + j)
         room_i, room_j = item(x.upper, a) - item(x.beta, a), item(x.beta, b) - item(x.lower, b)
         exact = (np.float64(item(work, i)) - item(work, j)) / max(curvature, TAU)
-        step = min(goal.overshoot * exact, min(room_i, room_j))
+        step = min(goal.overshoot[p] * exact, min(room_i, room_j))
         store(x.beta, a, item(x.upper, a) if step * _SNAP >= room_i else item(x.beta, a) + step)
         store(x.beta, b, item(x.lower, b) if step * _SNAP >= room_j else item(x.beta, b) - step)
         _mask(x, a, i, work, n)
@@ -196,15 +196,18 @@ def _catch_up(block: Array, start: int, stride: int, x: Variables, first: int, s
 
 @compiled
 def _step_blocks(
-    blocks: Blocks, starts: Array, x: Variables, groups: int, goal: Goal, work: Array, steps: Array
+    blocks: Blocks, starts: Array, x: Variables, groups: int, goal: Goal, work: Array, steps: Array, queue: Array
 ) -> None:
-    for p in range(len(starts) - 1):
+    while True:
+        p = claim(queue, 0)
+        if p >= queue[1]:
+            return
         start, stride, first, size = blocks.starts[p], blocks.strides[p], starts[p], starts[p + 1] - starts[p]
-        for _ in range(max(1, goal.passes)):
+        for _ in range(max(1, goal.passes) if size else 0):
             if goal.passes:
                 _catch_up(blocks.values, start, stride, x, first, size)
-            most = goal.most_steps - steps[p]
-            taken = _run_pairs(blocks.values, start, stride, x, first, size, groups, goal, most, work)
+            most = goal.most_steps[p] - steps[p]
+            taken = _run_pairs(blocks.values, start, stride, x, first, size, groups, goal, p, most, work)
             steps[p] += taken
             if taken == 0:
                 break

@@ -13,10 +13,11 @@ import numpy as np
 
 from gpusvm.backends.interface import Gram
 from gpusvm.backends.precision import TRUSTED_ERROR
-from gpusvm.runtime.arrays import Array, sizes_of
+from gpusvm.runtime.arrays import FLOAT64, Array, sizes_of
 from gpusvm.solver.certificate import certify
 from gpusvm.solver.problems import Outcome, Problems
-from gpusvm.solver.rounding import UNPROBED, exact_gradient, float64_error, measured_error
+from gpusvm.solver.products import fresh_gradient
+from gpusvm.solver.rounding import UNPROBED, float64_error, measured_error
 
 _LARGEST_ERROR = 2  # times tol: held-out rows are scored from v, and keep their error
 _NEAR, _SAFE = 30, 5  # times the measured error: the slack to be mended below, and to end above
@@ -38,7 +39,7 @@ def polish(
         return which
     mended = np.flatnonzero(near)
     starts = np.append(mended.searchsorted(problems.starts[tried]), len(mended))
-    x.v[mended] = exact_gradient(gram, problems, tried, mended, starts)
+    x.v[mended] = fresh_gradient(gram, problems, mended, FLOAT64)
     members = problems.members(tried)[0]
     problems.exact_at[members] = x.beta[members]
     optimise(tried)

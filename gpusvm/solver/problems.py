@@ -17,8 +17,6 @@ import numpy as np
 
 from gpusvm.backends.interface import CAN_FALL, CAN_RISE
 from gpusvm.runtime.arrays import Array, concatenated_ranges, sizes_of, starts_of
-from gpusvm.runtime.jit import compiled
-from gpusvm.runtime.lookup import last_places
 
 
 class Outcome(IntEnum):
@@ -58,6 +56,8 @@ class Problems:
     variables: Variables
     groups: int = 1
     shared_rows: bool = False  # whether two variables of a problem can stand on the same row
+    row_sets: Array = field(default_factory=lambda: np.zeros(0, np.int64))  # equal for problems on the same rows
+    warm: Array = field(init=False)  # whether β is a guess at the optimum
     steps: Array = field(init=False)
     outcomes: Array = field(init=False)
     errors: Array = field(init=False)  # a bound on the error of each vᵢ
@@ -68,7 +68,8 @@ class Problems:
         self.steps = np.zeros(len(self), np.int64)
         self.outcomes = np.zeros(len(self), np.int64)
         self.errors, self.exact_at = np.zeros((2, len(self.variables.v)))
-        self.noise = np.zeros(len(self))
+        self.noise, self.warm = np.zeros(len(self)), np.zeros(len(self), bool)
+        self.row_sets = self.row_sets if len(self.row_sets) else np.arange(len(self))
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -77,20 +78,32 @@ class Problems:
     def sizes(self) -> Array:
         return sizes_of(self.starts)
 
+    @classmethod
+    def joined(cls, parts: list[Problems]) -> Problems:
+        """Of one form, and not yet solved."""
+        if len(parts) == 1:
+            return parts[0]
+        variables = Variables(*map(np.concatenate, zip(*(part.variables for part in parts), strict=True)))
+        sizes, row_sets, warm = (
+            np.concatenate([getattr(part, name) for part in parts]) for name in ("sizes", "row_sets", "warm")
+        )
+        whole = cls(starts_of(sizes), variables, parts[0].groups, parts[0].shared_rows, row_sets)
+        whole.warm = warm
+        return whole
+
     def one(self, problem: int) -> Variables:
         """A view: writes go through."""
-        return self.variables.at(self._span(problem))
+        return self.variables.at(slice(self.starts[problem], self.starts[problem + 1]))
 
-    def only(self, problem: int) -> Problems:
-        """A view of one problem: writes go through."""
-        own, span, entry = copy(self), self._span(problem), slice(problem, problem + 1)
-        own.starts, own.variables = np.array([0, span.stop - span.start]), self.one(problem)
-        own.steps, own.outcomes, own.noise = self.steps[entry], self.outcomes[entry], self.noise[entry]
+    def only(self, first: int, stop: int | None = None) -> Problems:
+        """A view of one problem, or of a range of them: writes go through."""
+        stop = first + 1 if stop is None else stop
+        own, span = copy(self), slice(self.starts[first], self.starts[stop])
+        own.starts, own.variables = self.starts[first : stop + 1] - span.start, self.variables.at(span)
+        for name in ("steps", "outcomes", "noise", "warm", "row_sets"):
+            setattr(own, name, getattr(self, name)[first:stop])
         own.errors, own.exact_at = self.errors[span], self.exact_at[span]
         return own
-
-    def _span(self, problem: int) -> slice:
-        return slice(self.starts[problem], self.starts[problem + 1])
 
     def since_exact(self) -> Variables:
         """The variables with only that part of β which has added rounding error to v."""
@@ -115,25 +128,3 @@ def variables_of(
 
 def flags_of(beta: Array, lower: Array, upper: Array, group: Array) -> Array:
     return ((beta < upper) * np.uint8(CAN_RISE) | (beta > lower) * np.uint8(CAN_FALL)) << (group + group)
-
-
-def nonzero_by_row(rows: Array, coef: Array, shared_rows: bool) -> tuple[Array, Array]:
-    """The distinct rows with a coefficient, so that each kernel row is computed once and only if needed."""
-    rows, coef = rows.copy(), np.array(coef, np.float64, order="C")
-    count = _sum_by_row(rows, coef, last_places(rows, rows) if shared_rows else rows[:0])
-    return rows[:count], coef[:count]
-
-
-@compiled
-def _sum_by_row(rows: Array, coef: Array, last: Array) -> int:
-    """Add each line to the last one of its row, if rows repeat, and move the lines that are not zero to the front."""
-    count = 0
-    for k in range(len(rows)):
-        passed_on, used = len(last) > 0 and last[k] != k, False
-        to = last[k] if passed_on else count
-        for column in range(coef.shape[1]):
-            coef[to, column] = coef[k, column] + (coef[to, column] if passed_on else 0.0)
-            used |= coef[to, column] != 0
-        rows[count] = rows[k]
-        count += used and not passed_on
-    return count

@@ -11,12 +11,13 @@ import numpy as np
 
 from gpusvm.backends.interface import Gram
 from gpusvm.backends.precision import entry_roundings
-from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, Width, sizes_of, starts_of
+from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, Width, one_run
 from gpusvm.runtime.jit import compiled
 from gpusvm.runtime.lookup import distinct
 from gpusvm.runtime.simd import item
 from gpusvm.solver.methods.factor import Factor
-from gpusvm.solver.problems import Problems, Variables, nonzero_by_row
+from gpusvm.solver.problems import Problems, Variables
+from gpusvm.solver.products import fresh_gradient, kernel_times
 
 PROBED = 64  # variables of a problem whose gradient is recomputed
 UNPROBED = 2  # times the worst of those: 64 normal errors reach 2.4σ, and a million 4.8σ
@@ -67,9 +68,7 @@ def refresh(gram: Gram, problem: Problems, memory: float) -> None:
             w = factor.exact_transposed_dot(beta)
             sums, size = factor.dot(w), roundings * math.sqrt(np.square(w).sum())
         else:  # the terms are summed with alternating signs, and their errors add as a random walk does
-            sources, coef = nonzero_by_row(rows, beta[:, None], False)
-            sums = gram.product(rows, sources, coef, FLOAT64)[0] if len(sources) else np.zeros(len(rows))
-            walk = math.sqrt(len(sources))
+            sums, walk = kernel_times(gram, problem, places, places, beta, FLOAT64), math.sqrt(np.count_nonzero(beta))
             size = (roundings + walk) * math.sqrt(np.square(terms).sum()) + walk * abs(terms.sum())
         x.v[:], x.basis[:], problem.exact_at[:] = x.t - sums[inverse], x.beta, x.beta
         problem.errors[:] = _EPSILON * (size * roots[inverse] + 4 * np.abs(x.t))
@@ -91,21 +90,25 @@ def measured_error(gram: Gram, problems: Problems, which: Array, among: Array | 
         last = among.searchsorted(problems.starts[which + 1]) - 1
         probed = among[np.minimum(among.searchsorted(probed), last[:, None])]
     flat = probed.reshape(-1)
-    exact = exact_gradient(gram, problems, which, flat, np.arange(len(which) + 1) * PROBED)
+    exact = fresh_gradient(gram, problems, flat, FLOAT64)
     errors = np.abs(exact - x.v[flat]).reshape(probed.shape).max(axis=1)
     return np.where(np.isnan(errors), np.inf, errors)
 
 
-def exact_gradient(gram: Gram, problems: Problems, which: Array, wanted: Array, wanted_starts: Array) -> Array:
-    """t − Kβ in float64, from the caller's data, for runs of variables of these problems."""
-    x = problems.variables
-    support = np.flatnonzero(x.beta)
-    counts = sizes_of(support.searchsorted(problems.starts))
-    chosen = np.zeros(len(problems), bool)
-    chosen[which] = True
-    support = support[chosen.repeat(counts)]
-    sources = x.rows[support], starts_of(counts[which]), x.beta[support, None]
-    return x.t[wanted] - gram.products(x.rows[wanted], wanted_starts, *sources, FLOAT64)[0]
+def entry_error(gram: Gram, rows: Array) -> float:
+    """The largest error of a float32 entry among these rows and the riskiest of all, as a share of its size."""
+    rows = np.append(rows, gram.data.rounding_risk(gram.kernel).argmax())
+    values, _, (stride,) = gram.blocks(rows, one_run(len(rows)), FLOAT32)
+    rounded = values[: len(rows) * stride].reshape(-1, stride)[:, : len(rows)].astype(np.float64)
+    roots = np.sqrt(gram.data.magnitudes(gram.kernel)[rows]) + 1e-300
+    return float((np.abs(rounded - gram.entries(rows, rows)) / roots / roots[:, None]).max())
+
+
+def mass(gram: Gram, problems: Problems) -> Array:
+    """For each problem, a bound on Σⱼ|Kᵢⱼβⱼ|."""
+    x, firsts = problems.variables, problems.starts[:-1]
+    roots = np.sqrt(gram.data.magnitudes(gram.kernel))[x.rows]
+    return np.maximum.reduceat(roots, firsts) * np.add.reduceat(np.abs(x.beta) * roots, firsts)
 
 
 @compiled

@@ -11,16 +11,19 @@ rebuilds its gradient from the free variables and from those that have since ent
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from gpusvm.backends.interface import CAN_FALL, CAN_RISE, Gradient, Gram
-from gpusvm.runtime.arrays import Array, Width
+from gpusvm.runtime.arrays import Array, Width, sizes_of
 from gpusvm.runtime.jit import compiled
-from gpusvm.runtime.lookup import distinct
 from gpusvm.runtime.simd import item, store
-from gpusvm.solver.problems import Variables, flags_of, nonzero_by_row
+from gpusvm.solver.problems import Problems, Variables, flags_of
+from gpusvm.solver.products import kernel_times
+
+_STAYS, _IDLE, _DONE = range(3)
 
 
 class _Cohort(NamedTuple):
@@ -30,135 +33,136 @@ class _Cohort(NamedTuple):
     parked: Array  # of the survivors; the others lie on a bound, where it equals β
 
 
-class ActiveSet:
-    """Starts from all variables, whose v must be current. `indices` maps positions to variables."""
+class Changes(NamedTuple):
+    """The members that a round moved."""
 
-    def __init__(self, gram: Gram, gradient: Gradient, x: Variables, shared_rows: bool, width: Width) -> None:
-        self._gram, self._gradient, self._x, self._shared_rows, self._width = (
-            gram,
-            gradient,
-            x,
-            shared_rows,
-            width,
-        )
-        self.indices = np.arange(len(x.v))
+    positions: Array
+    flags: Array
+    rows: Array
+    coef: Array  # for v and for G_bar
+    starts: Array
+    gains: Array  # each problem's objective fell by between this and twice as much
+
+
+class ActiveSet:
+    """Of a batch, whose v must be current. `indices` maps positions to variables."""
+
+    def __init__(self, gradient: Gradient, batch: Problems, running: Array, shrinks: bool) -> None:
+        self._gradient, self._batch, self._x, self._shrinks = gradient, batch, batch.variables, shrinks
+        x, self._cohorts = self._x, list[_Cohort]()
+        self.indices, self.starts = np.arange(len(x.v)), batch.starts
         self._parked = x.beta.copy()
-        self._cohorts: list[_Cohort] = []
+        self.free = (x.lower < x.beta) & (x.beta < x.upper)
+        self.n_free, self.n_support = (
+            np.add.reduceat(marks, self.starts[:-1], dtype=np.int64) for marks in (self.free, x.beta != 0)
+        )
+        if not (self.may_shrink and self._drop_idle(x.v, x.t - x.v, running) is not None):
+            self._hand_over(np.flatnonzero(running.repeat(batch.sizes)), x.v, x.t - x.v)
 
     @property
-    def is_shrunk(self) -> bool:
-        return bool(self._cohorts)
+    def may_shrink(self) -> bool:
+        return self._shrinks and self._gradient.shrinking_pays_from <= 1
 
-    def start(self, extremes: tuple[Array, Array] | None) -> None:
-        """Hand the gradient to the backend, less what these extremes of v allow to shrink."""
-        x = self._x
-        if extremes is None or not self._drop_idle(x.v, x.t - x.v, *extremes):
-            self._gradient.reset(x.rows, x.v, x.t - x.v, flags_of(x.beta, x.lower, x.upper, x.group))
+    def shrink(self, running: Array) -> Array | None:
+        """If enough would go. Returns each old position's new one, or −1."""
+        return self._drop_idle(*self._gradient.read(), running)
 
-    def shrink(self, highest: Array, lowest: Array) -> bool:
-        """Shrink if enough would go, and say whether it did."""
-        return self._drop_idle(*self._gradient.read(), highest, lowest)
+    def _drop_idle(self, v: Array, g_bar: Array, running: Array) -> Array | None:
+        fates, n_idle = np.empty(len(v), np.uint8), np.zeros(len(running), np.int64)
+        _sort_out_idle(self._x, self.indices, self.starts, running, self._batch.groups, v, fates, n_idle)
+        if n_idle.sum() < self._gradient.shrinking_pays_from * (sizes_of(self.starts) @ running):
+            return None
+        staying, idle, done = (np.flatnonzero(fates == fate) for fate in (_STAYS, _IDLE, _DONE))
+        survivors, new_positions = self.indices[staying], np.full(len(v), -1)
+        self._cohorts.append(_Cohort(self.indices[idle], g_bar[idle], survivors, self._parked[survivors]))
+        self._x.v[self.indices[done]], new_positions[staying] = v[done], np.arange(len(staying))
+        self._hand_over(staying, v, g_bar)
+        return new_positions
 
-    def _drop_idle(self, v: Array, g_bar: Array, highest: Array, lowest: Array) -> bool:
-        x, indices = self._x, self.indices
-        (staying, idle), flags = np.empty((2, len(v)), np.int64), np.empty(len(v), np.uint8)
-        count = _sort_out_idle(x, indices, v, highest, lowest, staying, idle, flags)
-        if count > (1 - self._gradient.shrinking_pays_from) * len(v):
-            return False
-        staying, idle = staying[:count], idle[: len(v) - count]
-        self.indices = indices.take(staying)
-        self._cohorts.append(_Cohort(indices.take(idle), g_bar.take(idle), self.indices, self._parked[self.indices]))
-        self._gradient.reset(x.rows.take(self.indices), v.take(staying), g_bar.take(staying), flags[:count])
-        return True
+    def _hand_over(self, staying: Array, v: Array, g_bar: Array) -> None:
+        x, self.indices, self.starts = self._x, self.indices[staying], staying.searchsorted(self.starts)
+        flags = flags_of(*(array.take(self.indices) for array in (x.beta, x.lower, x.upper, x.group)))
+        self._gradient.reset(x.rows.take(self.indices), self.starts, v.take(staying), g_bar.take(staying), flags)
 
     def gather(self, positions: Array, v: Array) -> Variables:
-        """A working set's own copy of its variables, whose gradient is v."""
-        t, lower, upper, beta, basis = np.empty((5, len(v)))
-        moved = Variables(np.empty(len(v), np.int64), t, lower, upper, np.empty(len(v), np.uint8), beta, v, basis)
-        _gather(self._x, self.indices, positions, moved)
-        return moved
+        """The working sets' own copy of their variables, whose gradient is v."""
+        x, at = self._x, self.indices[positions]
+        return Variables(x.rows[at], v, x.lower[at], x.upper[at], x.group[at], x.beta[at], v, x.beta[at])
 
-    def commit(self, positions: Array, moved: Variables) -> bool:
-        """Take over the new β of a working set, and update the gradient. Says whether anything changed."""
-        size = len(positions)
-        (changed, rows), flags, coef = np.empty((2, size), np.int64), np.empty(size, np.uint8), np.empty((size, 2))
-        count = _commit(moved, positions, self.indices, self._x.beta, self._parked, changed, flags, rows, coef)
-        if not count:
-            return False
-        sources = rows[:count], coef[:count]
-        self._gradient.update(
-            changed[:count], flags[:count], *(nonzero_by_row(*sources, True) if self._shared_rows else sources)
+    def commit(self, positions: Array, starts: Array, moved: Variables) -> Changes:
+        """Take over the new β of the working sets, and update the gradient."""
+        size, count = len(positions), len(starts) - 1
+        (changed, rows), flags = np.empty((2, size), np.int64), np.empty(size, np.uint8)
+        changes = Changes(changed, flags, rows, np.empty((size, 2)), np.zeros(count + 1, np.int64), np.zeros(count))
+        _commit(
+            moved, positions, starts, self.indices, self._x.beta, self._parked, self.n_free, self.n_support, changes
         )
-        return True
+        if size := changes.starts[-1]:
+            self._gradient.update(changed[:size], flags[:size], rows[:size], changes.starts, changes.coef[:size])
+        return changes
 
-    def read_active(self) -> Variables:
-        self._x.v[self.indices] = self._gradient.read()[0]
-        return self._x.at(self.indices)
+    def read_problem(self, p: int) -> Variables:
+        """One problem's active variables."""
+        own = slice(self.starts[p], self.starts[p + 1])
+        return self._x.at(self.indices[own])._replace(v=self._gradient.read()[0][own])
 
-    def unshrink(self) -> None:
+    def unshrink(self, gram: Gram, width: Width) -> None:
         """Bring v up to date for all variables. That ends this active set."""
         x = self._x
         x.v[self.indices] = self._gradient.read()[0]
         self._gradient.close()
-        for cohort in self._cohorts:
-            unsettled = (x.beta[cohort.survivors] - cohort.parked)[:, None]
-            sources = nonzero_by_row(x.rows[cohort.survivors], unsettled, self._shared_rows)
-            owed = product_by_row(self._gram, x.rows[cohort.members], *sources, self._shared_rows, self._width)
-            x.v[cohort.members] = x.t[cohort.members] - cohort.g_bar - owed
+        for members, g_bar, survivors, parked in self._cohorts:
+            unsettled = np.flatnonzero(x.beta[survivors] != parked)
+            sources = survivors[unsettled]
+            owed = kernel_times(gram, self._batch, members, sources, x.beta[sources] - parked[unsettled], width)
+            x.v[members] = x.t[members] - g_bar - owed
         x.basis[:] = x.beta
-
-
-def product_by_row(gram: Gram, targets: Array, sources: Array, coef: Array, shared_rows: bool, width: Width) -> Array:
-    if not len(sources):
-        return np.zeros(len(targets))
-    if not shared_rows:
-        return gram.product(targets, sources, coef, width)[0]
-    places, inverse = distinct(targets)
-    return gram.product(targets[places], sources, coef, width)[0][inverse]
 
 
 @compiled
 def _sort_out_idle(
-    x: Variables, indices: Array, v: Array, highest: Array, lowest: Array, staying: Array, idle: Array, flags: Array
-) -> int:
+    x: Variables, indices: Array, starts: Array, running: Array, groups: int, v: Array, fates: Array, n_idle: Array
+) -> None:
     """A variable on a bound is idle when no variable of its group forms a violating pair with it."""
-    count = 0
-    for position in range(len(v)):
-        at, own = item(indices, position), item(v, position)
-        beta, group = item(x.beta, at), item(x.group, at)
-        rises, falls = beta < item(x.upper, at), beta > item(x.lower, at)
-        store(staying, count, position)
-        store(idle, position - count, position)
-        store(flags, count, (rises * CAN_RISE | falls * CAN_FALL) << 2 * group)
-        count += rises & (falls | (own >= item(lowest, group))) | falls & (own <= item(highest, group))
-    return count
-
-
-@compiled
-def _gather(x: Variables, indices: Array, positions: Array, moved: Variables) -> None:
-    for k in range(len(positions)):
-        at = indices[positions[k]]
-        moved.rows[k], moved.t[k], moved.group[k] = x.rows[at], x.t[at], x.group[at]
-        moved.lower[k], moved.upper[k] = x.lower[at], x.upper[at]
-        moved.beta[k] = moved.basis[k] = x.beta[at]
+    for p in range(len(running)):
+        for position in range(starts[p], starts[p + 1]):
+            store(fates, position, _DONE)
+        for group in range(groups if running[p] else 0):
+            highest, lowest = -math.inf, math.inf
+            for judging in range(2):
+                for position in range(starts[p], starts[p + 1]):
+                    at, own = item(indices, position), item(v, position)
+                    if item(x.group, at) == group:
+                        rises, falls = item(x.beta, at) < item(x.upper, at), item(x.beta, at) > item(x.lower, at)
+                        highest = own if rises & (own > highest) else highest
+                        lowest = own if falls & (own < lowest) else lowest
+                        stays = rises & (falls | (own >= lowest)) | falls & (own <= highest)
+                        store(fates, position, _STAYS if stays else _IDLE)
+                        n_idle[p] += judging * (not stays)
 
 
 @compiled
 def _commit(
-    moved: Variables, positions: Array, indices: Array, all_beta: Array, all_parked: Array,
-    changed: Array, flags: Array, rows: Array, coef: Array,
-) -> int:  # fmt: skip
-    """List the variables that changed, with their flags and their coefficients for v and for G_bar."""
+    moved: Variables, positions: Array, starts: Array, indices: Array, all_beta: Array, all_parked: Array,
+    n_free: Array, n_support: Array, out: Changes,
+) -> None:  # fmt: skip
     count = 0
-    for k in range(len(positions)):
-        beta, at = moved.beta[k], indices[positions[k]]
-        if beta == moved.basis[k]:
-            continue
-        rises, falls = beta < moved.upper[k], beta > moved.lower[k]
-        parked = 0.0 if rises and falls else beta
-        changed[count], rows[count] = positions[k], moved.rows[k]
-        flags[count] = (rises * CAN_RISE | falls * CAN_FALL) << 2 * moved.group[k]
-        coef[count, 0], coef[count, 1] = beta - moved.basis[k], parked - all_parked[at]
-        all_beta[at], all_parked[at] = beta, parked
-        count += 1
-    return count
+    for p in range(len(starts) - 1):
+        for k in range(starts[p], starts[p + 1]):
+            beta, before, at = item(moved.beta, k), item(moved.basis, k), item(indices, item(positions, k))
+            if beta == before:
+                continue
+            lower, upper = item(moved.lower, k), item(moved.upper, k)
+            parked = 0.0 if lower < beta < upper else beta
+            store(out.positions, count, item(positions, k))
+            store(out.rows, count, item(moved.rows, k))
+            store(out.flags, count, ((beta < upper) * CAN_RISE | (beta > lower) * CAN_FALL) << 2 * item(moved.group, k))
+            store(out.coef, 2 * count, beta - before)
+            store(out.coef, 2 * count + 1, parked - item(all_parked, at))
+            store(all_beta, at, beta)
+            store(all_parked, at, parked)
+            n_free[p] += int(lower < beta < upper) - int(lower < before < upper)
+            n_support[p] += int(beta != 0) - int(before != 0)
+            out.gains[p] += (beta - before) * item(moved.v, k) / 2
+            count += 1
+        out.starts[p + 1] = count

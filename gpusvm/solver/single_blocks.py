@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpusvm.backends.interface import Blocks, Gram
-from gpusvm.runtime.arrays import Array, Width, round_up, runs_within
+from gpusvm.runtime.arrays import Array, Width, runs_within
 from gpusvm.runtime.threads import current_team
 from gpusvm.solver.certificate import certify
 from gpusvm.solver.monitor import Monitor
@@ -15,48 +15,38 @@ from gpusvm.solver.problems import Problems
 
 _STEPS_PER_VARIABLE = 50  # a problem that needs more goes on in the round loop, which watches its progress
 _PASSES, _PASS_REDUCTION = 4, 1e-5  # float32 selection cannot follow v further than this in one pass
-_ENTRIES_PER_CALL = 1 << 20
-_LANES = 64
+_PADDING = 32  # that a block's lines and columns have, about
 
 
 def step_single_blocks(
     gram: Gram, problems: Problems, which: Array, width: Width, options: Options, monitor: Monitor
 ) -> Array:
-    """Take a bounded number of steps on each problem, leave β and v current, and return the violations."""
-    sizes, tuning = problems.sizes[which], gram.tuning(width)
-    entries = sizes * round_up(sizes, _LANES)
-    violations = np.empty(len(which))
+    """Take a bounded number of steps on each problem, leave β and v current, and return the violations.
 
-    def step_run(blocks: Blocks, first: int, stop: int) -> None:
-        run = which[first:stop]
-        members, starts = problems.members(run)
-        x = problems.variables.at(members)
-        most = options.steps_left(int(problems.steps[run].max()), _STEPS_PER_VARIABLE * int(sizes[first:stop].max()))
-        problems.steps[run] += step_blocks(
-            blocks, starts, x, problems.groups, Goal(options.aim, _PASS_REDUCTION, most, _PASSES)
-        )
-        whole = problems.variables
-        whole.beta[members], whole.basis[members], whole.v[members] = x.beta, x.beta, x.v
-        violations[first:stop] = reached = certify(starts, x, problems.groups).violation
-        done = int(np.count_nonzero(reached <= options.aim))
-        monitor.report(
-            reached[-1],
-            options.tol,
-            x.beta[starts[-2] :],
-            problems.steps[run[-1]],
-            done,
-        )
+    Problems on the same rows, as folds and values of C are, share their block.
+    """
+    whole, tuning, violations = problems.variables, gram.tuning(width), np.empty(len(which))
+    order = problems.row_sets[which].argsort(kind="stable")
+    opens = np.diff(problems.row_sets[which[order]], prepend=-1) != 0
+    block_of, edges = opens.cumsum() - 1, np.append(np.flatnonzero(opens), len(which))
+    heads, head_starts = problems.members(which[order[opens]])
+    rows = whole.rows[heads]
 
     def step_batch(batch: tuple[int, int]) -> None:
-        first, stop = batch
-        members, starts = problems.members(which[first:stop])
-        values, at, strides = gram.blocks(problems.variables.rows[members], starts, width)
-        current_team().for_each(
-            lambda run: step_run(
-                Blocks(values, at[run[0] : run[1]], strides[run[0] : run[1]]), first + run[0], first + run[1]
-            ),
-            runs_within(entries[first:stop], _ENTRIES_PER_CALL),
-        )
+        (first, stop), low = batch, head_starts[batch[0]]
+        values, at, strides = gram.blocks(rows[low : head_starts[stop]], head_starts[first : stop + 1] - low, width)
+        places, own = order[edges[first] : edges[stop]], block_of[edges[first] : edges[stop]] - first
+        members, starts = problems.members(run := which[places])
+        x, ones = whole.at(members), np.ones(len(run))
+        most = options.steps_left(problems.steps[run], _STEPS_PER_VARIABLE * np.diff(starts))
+        goal = Goal(options.aim * ones, most, ones, _PASS_REDUCTION, _PASSES)
+        problems.steps[run] += step_blocks(Blocks(values, at[own], strides[own]), starts, x, problems.groups, goal)
+        whole.beta[members], whole.basis[members], whole.v[members] = x.beta, x.beta, x.v
+        violations[places] = reached = certify(starts, x, problems.groups).violation
+        done = int(np.count_nonzero(reached <= options.aim))
+        monitor.report(reached[-1], options.tol, x.beta[starts[-2] :], problems.steps[run[-1]], done)
 
-    current_team().for_each(step_batch, runs_within(entries, tuning.batch_entries), None if tuning.side_by_side else 1)
+    gram.expect_blocks(rows, head_starts, width)
+    batches = runs_within(np.square(np.diff(head_starts) + _PADDING), tuning.batch_entries)
+    current_team().for_each(step_batch, batches, None if tuning.side_by_side else 1)
     return violations

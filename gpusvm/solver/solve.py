@@ -1,4 +1,13 @@
-"""Solve a batch of problems: in float32 first, and in float64 where the measured error calls for it."""
+"""Solves many problems together. This is the whole ladder: a problem climbs only as far as it has to.
+
+1. Start      from a sample, if it is large
+2. Optimise   in float32: as a single block if it is small, and else in rounds, between which
+              another method runs in float64 if the pair steps crawl
+3. Measure    float32's error. If it leaves no room within tol, step on; if it is too large, mend
+              the variables near the margin; if that is not enough, compute v afresh and go on in float64
+4. Bound      float64's error. Unless it is negligible, compute v afresh and go on, a few times at most
+5. Certify    with the error that is left
+"""
 
 from __future__ import annotations
 
@@ -13,19 +22,31 @@ from gpusvm.backends.precision import TRUSTED_ERROR, float32_is_plausible
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, Width
 from gpusvm.runtime.blas import serial_blas
 from gpusvm.runtime.threads import current_team
+from gpusvm.solver.batch import Run
 from gpusvm.solver.certificate import Certificates, certify, certify_one
-from gpusvm.solver.methods.switch import Switch
+from gpusvm.solver.methods.switch import Switches
 from gpusvm.solver.monitor import Monitor
 from gpusvm.solver.options import Options
 from gpusvm.solver.polish import polish
 from gpusvm.solver.problems import Outcome, Problems
-from gpusvm.solver.rounding import PROBED, UNPROBED, error_bound, estimated_error, measured_error, refresh
-from gpusvm.solver.rounds import RoundLoop
+from gpusvm.solver.rounding import (
+    PROBED,
+    UNPROBED,
+    entry_error,
+    error_bound,
+    estimated_error,
+    mass,
+    measured_error,
+    refresh,
+)
+from gpusvm.solver.rounds import run_rounds
+from gpusvm.solver.sampling import start_from_samples
 from gpusvm.solver.single_blocks import step_single_blocks
 
 _CHEAPER_IN_FLOAT64 = 4 * PROBED  # up to this size, measuring the error costs more than avoiding it
 _NEGLIGIBLE = 0.01  # times tol: an error that is bounded by this is not worth computing v again
 _LEAST_SHARE = 0.5  # of tol: stepping on to less costs more than mending the error
+_REPAY_A_BOUND = 8  # problems, whose probes cost as much as a block in both widths
 _MOST_REFINEMENTS = 4  # each leaves a small fraction of the last one's error, or none will
 
 
@@ -40,6 +61,7 @@ def solve(gram: Gram, problems: Problems, options: Options, monitor: Monitor) ->
     """Optimise β in place. The certificates allow for the error that is left in the gradient."""
     if not (isinstance(gram, Delegating) and gram.delegate(problems, options, monitor)):
         _Solve(gram, problems, options, monitor).run()
+    problems.warm[:] = True
     return conclude(problems, options)
 
 
@@ -54,14 +76,15 @@ def conclude(problems: Problems, options: Options) -> Certificates:
 class _Solve:
     def __init__(self, gram: Gram, problems: Problems, options: Options, monitor: Monitor) -> None:
         self._gram, self._problems, self._options, self._monitor = gram, problems, options, monitor
-        self._switches: dict[int, Switch] = {}
-        self._in_float64 = np.zeros(len(problems), bool)
+        self._switches = Switches(gram, problems, options, monitor)
+        self._in_float64, self._in_rounds = np.zeros((2, len(problems)), bool)
 
     def run(self) -> None:
         everything, width = np.arange(len(self._problems)), self._first_width()
+        start_from_samples(Run(self._gram, self._problems, width, self._options, self._monitor), everything)
         self._optimise(everything, width, self._options)
         if width == FLOAT32:
-            self._check_float32(np.flatnonzero(~self._in_float64))
+            self._check_float32(self._in_doubt(np.flatnonzero(~self._in_float64)))
         self._check_float64(np.flatnonzero(self._in_float64))
 
     def _first_width(self) -> Width:
@@ -69,6 +92,20 @@ class _Solve:
             return np.dtype(self._options.precision)
         large = self._problems.sizes.max() > _CHEAPER_IN_FLOAT64
         return FLOAT32 if large and float32_is_plausible(self._gram.kernel, self._gram.data) else FLOAT64
+
+    def _in_doubt(self, which: Array) -> Array:
+        """A single block sums v in float64, so its error is at most the entries' times Σ|β|. That often settles it."""
+        problems, whole = self._problems, which[~self._in_rounds[which]]
+        if len(whole) < _REPAY_A_BOUND:
+            return which
+        bounds = (
+            UNPROBED * entry_error(self._gram, problems.one(whole[0]).rows[:256]) * mass(self._gram, problems)[whole]
+        )
+        settled = (2 * bounds <= self._options.tol - self._options.aim) & (
+            problems.outcomes[whole] == Outcome.CONVERGED
+        )
+        problems.set_errors(whole[settled], bounds[settled])
+        return np.setdiff1d(which, whole[settled], assume_unique=True)
 
     def _check_float32(self, which: Array) -> None:
         """Measure the error. Step on where the violation leaves no room for it, and mend or drop what is too large."""
@@ -138,6 +175,7 @@ class _Solve:
 
     def _go_on(self, which: Array, width: Width, options: Options) -> None:
         self._monitor.reopen(len(which))
+        self._problems.warm[which] = False  # their v is the best there is
         self._optimise(which, width, options)
 
     def _optimise(self, which: Array, width: Width, options: Options) -> None:
@@ -147,32 +185,34 @@ class _Solve:
         finished &= problems.noise[which] <= options.aim
         if finished.any():
             small = which[finished]
+            if len(warm := small[problems.warm[small]]):
+                x, members = problems.variables, problems.members(warm)[0]  # the block gives v for less than its error
+                x.v[members], x.basis[members] = x.t[members], 0
             violations = step_single_blocks(gram, problems, small, width, options, self._monitor)
             noise = estimated_error(problems.starts, problems.since_exact(), gram.data.magnitudes(gram.kernel), width)
             problems.outcomes[small] = np.where(noise[small] <= options.tol, Outcome.CONVERGED, Outcome.ROUNDING)
             finished[finished] = violations <= options.aim
-        self._for_each(lambda p: self._run_rounds(p, width, options), which[~finished], width)
+        self._run_rounds(which[~finished], width, options)
 
-    def _run_rounds(self, p: int, width: Width, options: Options) -> None:
-        """Rounds of pair steps, and between them whatever other method the switch calls for."""
-        problem = self._problems.only(p)
-        if p not in self._switches:
-            self._switches[p] = Switch(self._gram, problem, self._options, self._monitor)
-        switch, outcome = self._switches[p], None
-        while True:
-            if method := switch.method_after(outcome, width):
+    def _run_rounds(self, which: Array, width: Width, options: Options) -> None:
+        """Rounds of pair steps, and between them whatever other methods the switches call for."""
+        problems, wide, going = self._problems, np.full(len(self._problems), width == FLOAT64), which
+        self._in_rounds[which] = True
+        methods = self._switches.methods(which, False, wide)
+        while len(going):
+            if methods:
                 with serial_blas():
-                    method()
-                width, self._in_float64[p] = FLOAT64, True
-            elif outcome is not None:
-                break
-            outcome = RoundLoop(self._gram, problem, width, options, self._monitor, switch.is_due).run()
-        problem.outcomes[0] = outcome
-        violation = certify_one(problem.variables, problem.groups).violation[0]
-        self._monitor.report(violation, options.tol, problem.variables.beta, problem.steps[0], 1)
+                    self._for_each(lambda p, due=methods: due[p](), np.array(list(methods)), width)  # type: ignore[misc]
+                wide[list(methods)] = self._in_float64[list(methods)] = True
+            for own, some in ((FLOAT32, going[~wide[going]]), (FLOAT64, going[wide[going]])):
+                run_rounds(Run(self._gram, problems, own, options, self._monitor, self._switches), some)
+            methods = self._switches.methods(going, True, wide)
+            going = np.array(list(methods), np.int64)
+        if len(which):
+            last = problems.one(which[-1])
+            violation = certify_one(last, problems.groups).violation[0]
+            self._monitor.report(violation, options.tol, last.beta, problems.steps[which[-1]], len(which))
 
     def _for_each(self, work: Callable[[int], None], which: Array, width: Width) -> None:
-        """Neighbours are pairs that share a class and would wait for its cache, so keep them apart in time."""
-        order = which[np.argsort(np.arange(len(which)) * 0.381966 % 1, kind="stable")].tolist()
-        if order:
-            current_team().for_each(work, order, None if self._gram.tuning(width).side_by_side else 1)
+        if len(which):
+            current_team().for_each(work, which.tolist(), None if self._gram.tuning(width).side_by_side else 1)

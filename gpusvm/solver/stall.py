@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from gpusvm.runtime.arrays import Array
 
 _LEAST_WINDOW, _WINDOW_PER_VARIABLE = 2_000_000, 500
 _LEAST_PATIENCE, _VARIABLES_PER_PATIENCE = 8, 50
@@ -18,19 +22,19 @@ class StallGuard:
     timed, so the verdict repeats.
     """
 
-    def __init__(self, n_variables: int) -> None:
-        self._window = max(_LEAST_WINDOW, _WINDOW_PER_VARIABLE * n_variables)
-        self._patience = max(_LEAST_PATIENCE, n_variables // _VARIABLES_PER_PATIENCE)
-        self._work = 0
-        self._gain = 0.0
-        self._least = self._least_before = math.inf
+    def __init__(self, sizes: Array) -> None:
+        self._window = np.maximum(_LEAST_WINDOW, _WINDOW_PER_VARIABLE * sizes)
+        self._patience = np.maximum(_LEAST_PATIENCE, sizes // _VARIABLES_PER_PATIENCE)
+        self._work, self._gain = np.zeros((2, len(sizes)))
+        self._least, self._least_before = np.full((2, len(sizes)), math.inf)
 
-    def is_stalled(self, work: int, violation: float, gain: float, gap: Callable[[], float]) -> bool:
+    def stalled(self, work: Array, violations: Array, gains: Array, gap: Callable[[int], float]) -> Iterator[int]:
+        """Count a round of each problem that had work, and name those that should give up."""
         self._work += work
-        self._gain += gain
-        self._least = min(self._least, violation)
-        if self._work < self._window:
-            return False
-        moving = self._least < _VIOLATION_SHRINKS_TO * self._least_before or self._gain * self._patience > gap()
-        self._work, self._gain, self._least_before = 0, 0.0, self._least
-        return not moving
+        self._gain += gains
+        np.minimum(self._least, violations, out=self._least, where=work > 0)
+        for p in np.flatnonzero(self._work >= self._window).tolist():
+            falling = self._least[p] < _VIOLATION_SHRINKS_TO * self._least_before[p]
+            if not (falling or self._gain[p] * self._patience[p] > gap(p)):
+                yield p
+            self._work[p], self._gain[p], self._least_before[p] = 0, 0.0, self._least[p]

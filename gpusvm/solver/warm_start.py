@@ -15,7 +15,7 @@ def start_from(problems: Problems, guess: Array, products: Array | None = None) 
 
     `products` is K·guess if that is known; the solver then pays only for the variables that had to move.
     """
-    x = problems.variables
+    x, problems.warm[:] = problems.variables, True
     if products is not None:
         x.v[:], x.basis[:] = x.t - products, guess
     inside = np.where(

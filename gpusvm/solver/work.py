@@ -6,8 +6,13 @@ half as much again.
 
 from __future__ import annotations
 
+from typing import Any
+
+import numpy as np
+
 from gpusvm.backends.interface import Gram
 from gpusvm.data.matrix import Matrix
+from gpusvm.runtime.arrays import Array
 
 _PRODUCT = 0.07  # a multiply-add within a matrix product
 _STREAMED = 0.5  # a number that is read from memory
@@ -17,22 +22,28 @@ _INTERIOR_STEPS, _INTERIOR_PER_VARIABLE = 20, 60
 _CORES = 2  # that share a matrix product; not the true number, on which the result must not depend
 
 
-def pair_steps(steps: int, block: int, itemsize: int) -> float:
+def pair_steps(steps: Any, block: Any, itemsize: int) -> Any:
     """A step reads two lines of the block, which come from further away as it grows."""
-    return steps * (60 + block * itemsize * (0.1 if block <= 1024 else 0.2))
+    return steps * (60 + block * itemsize * 0.1 * (1 + (block > 1024)))
 
 
 def _entry(data: Matrix) -> float:
     return 0.5 + 0.03 * data.mean_row_length * (3 if data.is_sparse else 1)
 
 
-def block(gram: Gram, size: int) -> float:
+def block(gram: Gram, size: Any) -> Any:
     """About half of it is new in a round."""
     return size**2 / 2 * _entry(gram.data)
 
 
-def gradient_update(gram: Gram, sources: int, targets: int) -> float:
-    return _ROUND + targets * (3 + _entry(gram.data) * (2 if gram.kernel.name == "linear" else sources))
+def gradient_update(gram: Gram, sources: Any, targets: Any) -> Any:
+    return targets * (3 + _entry(gram.data) * (2 if gram.kernel.name == "linear" else sources))
+
+
+def round_beside_steps(gram: Gram, sources: Array, targets: Array, members: Array) -> Array:
+    """For each problem of a batch. Those with members share the interpreter's part."""
+    own = gradient_update(gram, sources, targets) + block(gram, members) + _ROUND / np.count_nonzero(members)
+    return own * (members > 0)
 
 
 def interior_point(variables: int, rows: int, rank: int, sparse_length: float | None = None) -> float:
@@ -50,7 +61,7 @@ def rank_sample(gram: Gram, size: int) -> float:
 def newton_round(gram: Gram, variables: int, size: int) -> float:
     """It sweeps about as many times as the block has members."""
     sweep = 0.7 * size**2 / 2 * _PRODUCT / _CORES + 60 * size * _STREAMED
-    return size * sweep + 4 * block(gram, size) + gradient_update(gram, size, variables) + 50 * variables
+    return size * sweep + 4 * block(gram, size) + gradient_update(gram, size, variables) + _ROUND + 50 * variables
 
 
 def coordinate_pass(data: Matrix, variables: int) -> float:

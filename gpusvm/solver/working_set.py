@@ -1,151 +1,142 @@
-"""The variables of a round: the backend's violators, and the free variables kept from the last round."""
+"""The variables of a round: for each problem, the backend's violators and the free variables kept from the last."""
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from gpusvm.backends.interface import Tuning, Violators
-from gpusvm.runtime.arrays import Array, round_up
-from gpusvm.runtime.jit import compiled, subroutine
+from gpusvm.runtime.arrays import Array, concatenated_ranges, sizes_of, starts_of
+from gpusvm.runtime.jit import compiled
+from gpusvm.runtime.simd import item, store
 from gpusvm.solver.problems import Variables
 
-_KEPT_SHARE, _KEPT_SHARE_OF_ALL_FREE = 0.5, 0.9
-_ROOM_PER_FREE, _ROOM_FOR_VIOLATORS = 1.3, 128
+_KEPT_SHARE = 0.5  # of a set that cannot hold all free variables: fewer repeat work, and more starve the violators
+_ROOM_PER_FREE = 1.3  # of one that can, so that the violators' room grows with it
 
 
 class Room(NamedTuple):
-    capacity: int
-    holds_all_free: bool
+    capacity: Array
+    most_kept: Array
 
 
-def room_for(tuning: Tuning, n_variables: int, n_free: int) -> Room:
+def room_for(tuning: Tuning, sizes: Array, n_free: Array, n_support: Array) -> Room:
     """Free variables that are left out undo each round's work, so a set that holds them all needs a fraction of
-    the rounds and half the steps. Short of that, a block must stay cheap beside the update of the gradient.
+    the rounds and half the steps. Short of that, a block must stay cheap beside the update of the gradient, and
+    need be no larger than the solution so far.
     """
-    wanted = max(n_variables // 10, min(2 * n_free, n_variables // 4), 1)
-    ordinary = max(tuning.least_working_set, min(tuning.working_set, 1 << wanted.bit_length() - 1))
-    ample = round_up(int(_ROOM_PER_FREE * n_free) + _ROOM_FOR_VIOLATORS, 64)
-    return Room(max(ordinary, ample), True) if ample <= tuning.largest_working_set else Room(ordinary, False)
+    wanted = np.minimum(np.maximum(sizes // 10, np.minimum(2 * n_free, sizes // 4)), n_support)
+    ordinary = np.maximum(tuning.least_working_set, np.minimum(wanted, tuning.working_set))
+    ample = (_ROOM_PER_FREE * n_free).astype(np.int64) + np.minimum(ordinary, 128)
+    largest = max(tuning.working_set, min(tuning.largest_working_set, math.isqrt(tuning.round_entries // len(sizes))))
+    holds_all = ample <= largest
+    kept = np.where(holds_all, n_free, (_KEPT_SHARE * ordinary).astype(np.int64))
+    return Room(np.where(holds_all, np.maximum(ordinary, ample), ordinary), kept)
 
 
-class _Places(NamedTuple):
-    members: Array
+class Members(NamedTuple):
+    """Positions in the active set, problem after problem. Those that were kept come first, and seldom move."""
+
+    positions: Array
+    starts: Array
     ages: Array
-    kept: Array
-    place_of: Array  # for each active variable, or −1
+
+    @classmethod
+    def blank(cls, size: int, count: int) -> Members:
+        return cls(np.empty(size, np.int64), np.zeros(count + 1, np.int64), np.zeros(size, np.int64))
+
+    def trimmed(self) -> Members:
+        return Members(self.positions[: self.starts[-1]], self.starts, self.ages[: self.starts[-1]])
 
 
-class WorkingSet:
-    """Positions in the active set. Kept members come first and seldom move, so their part of the block is kept."""
+class WorkingSets:
+    def __init__(self, free: Array, active_starts: Array, groups: int, room: Room) -> None:
+        """`free` marks the active variables that are."""
+        positions = np.flatnonzero(free)
+        starts = positions.searchsorted(active_starts)
+        counts = np.minimum(sizes_of(starts), room.most_kept)
+        positions = positions[concatenated_ranges(starts[:-1], counts)]
+        self.members = Members(positions, starts_of(counts), np.zeros(len(positions), np.int64))
+        self._groups, self._capacity, self._marks = groups, room.capacity, np.zeros(len(free), bool)
 
-    def __init__(self, room: Room, free: Array, groups: int, kept: Array) -> None:
-        """`free` marks the active variables that are, and `kept` lists those of them that the last block began with."""
-        (self.capacity, self.holds_all_free), self._groups, n_active = room, groups, len(free)
-        self.is_whole, self.is_crowded = n_active <= self.capacity, False
-        self._most_kept = int((_KEPT_SHARE_OF_ALL_FREE if self.holds_all_free else _KEPT_SHARE) * self.capacity)
-        others = np.full(n_active, True) if self.is_whole else free & self.holds_all_free
-        others[kept] = False
-        members = np.concatenate((kept, np.flatnonzero(others)))[: n_active if self.is_whole else self._most_kept]
-        listed, ages = np.zeros((2, self.capacity), np.int64)
-        self._places = places = _Places(listed, ages, np.zeros(self.capacity, bool), np.full(n_active, -1, np.int32))
-        self._size = self._n_kept = len(members)
-        places.members[: self._size], places.kept[: self._size] = members, True
-        places.place_of[members] = np.arange(self._size)
+    def follow(self, new_positions: Array) -> None:
+        """After shrinking, which leaves −1 only for the members of problems that have stopped."""
+        positions, starts, ages = self.members
+        staying = np.flatnonzero(new_positions[positions] >= 0)
+        self.members = Members(new_positions[positions[staying]], staying.searchsorted(starts), ages[staying])
 
-    @property
-    def members(self) -> Array:
-        return self._places.members[: self._size]
+    def slice_starts(self, running: Array) -> Array:
+        """As many slices as leave room for each one's pair in each group."""
+        return starts_of((self._capacity - sizes_of(self.members.starts)) // (2 * self._groups) * running)
 
-    @property
-    def kept(self) -> Array:
-        return self.members[self._places.kept[: self._size]]
+    def admit(self, found: Violators, slice_starts: Array, goals: Array) -> tuple[Array, Array]:
+        """Returns each problem's violation, and v for all members. A problem within its goal has no members."""
+        new = Members.blank(len(self.members.positions) + found.positions.size, len(goals))
+        violations, v = np.zeros(len(goals)), np.empty(len(new.positions))
+        _admit(found, slice_starts, goals, self.members, self._marks, new, v, violations)
+        self.members = new.trimmed()
+        return violations, v[: new.starts[-1]]
 
-    def fits(self, room: Room) -> bool:
-        """A new set costs part of the block, so small changes are not followed."""
-        if self.is_crowded or room.holds_all_free != self.holds_all_free:
-            return False
-        return self.is_whole or room.capacity <= 1.1 * self.capacity
-
-    @property
-    def slices(self) -> int:
-        """As many as leave room for each slice's pair in each group."""
-        return (64 if self.is_whole else self.capacity - self._n_kept) // (2 * self._groups)
-
-    def renew(self, found: Violators) -> Array:
-        """Admit the violators, and return v for all members."""
-        if self.is_whole:
-            return found.watched
-        v = np.empty(self.capacity)
-        v[: self._size] = found.watched
-        self._size = _admit(found.positions, found.values, self._size, self._places, v)
-        return v[: self._size]
-
-    def keep(self, moved: Variables) -> None:
-        """Mark the free members to stay; if there are too many, the longest-serving make way."""
-        if not self.is_whole:
-            self._n_kept = _keep_free(moved.beta, moved.lower, moved.upper, self._most_kept, self._places)
-            self.is_crowded = self.holds_all_free and self._n_kept == self._most_kept
-
-
-@subroutine
-def _close_gaps(size: int, places: _Places, v: Array) -> int:
-    """Drop the members that are not kept. The last of the others take their places."""
-    members, ages, kept, place_of = places
-    for place in range(size):
-        if not kept[place]:
-            place_of[members[place]] = -1
-    place = 0
-    while place < size:
-        if kept[place]:
-            place += 1
-            continue
-        size -= 1
-        if kept[size]:
-            members[place], ages[place], v[place] = members[size], ages[size], v[size]
-            kept[place], place_of[members[place]] = True, place
-    return size
+    def keep(self, moved: Variables, room: Room) -> None:
+        """Only free members stay; if there are too many, the longest-serving make way."""
+        free = (moved.lower < moved.beta) & (moved.beta < moved.upper)
+        new = Members.blank(len(free), len(room.capacity))
+        _keep(self.members, free, room.most_kept, new)
+        self.members, self._capacity = new.trimmed(), room.capacity
 
 
 @compiled
-def _admit(positions: Array, values: Array, size: int, places: _Places, v: Array) -> int:
-    """Violators that are members already stay, and the others follow those that stay."""
-    members, ages, kept, place_of = places
-    for admitting in range(2):
-        for line in range(len(positions)):
+def _admit(
+    found: Violators, slice_starts: Array, goals: Array, old: Members, marks: Array, new: Members, v: Array,
+    violations: Array,
+) -> None:  # fmt: skip
+    """A slice's winner is admitted if it violates with the best of the opposite line."""
+    size, width = 0, found.values.shape[1]
+    for p in range(len(goals)):
+        first = size
+        for k in range(old.starts[p], old.starts[p + 1]):
+            store(new.positions, size, item(old.positions, k))
+            store(new.ages, size, item(old.ages, k) + 1)
+            store(v, size, item(found.watched, k))
+            marks[item(old.positions, k)], size = True, size + 1
+        for line in range(len(found.values)):
             sign, opposite = 1 - 2 * (line & 1), np.inf
-            for k in range(positions.shape[1]):
-                opposite = min(opposite, sign * values[line ^ 1, k])
-            for k in range(positions.shape[1]):
-                position = positions[line, k]
-                if position < 0 or sign * values[line, k] <= opposite:
-                    continue
-                if place_of[position] >= 0:
-                    kept[place_of[position]] = True
-                elif admitting:
-                    members[size], v[size], ages[size], kept[size] = position, values[line, k], 0, True
-                    place_of[position] = size
-                    size += 1
-        if not admitting:
-            size = _close_gaps(size, places, v)
-    return size
+            for k in range(slice_starts[p], slice_starts[p + 1]):
+                opposite = min(opposite, sign * item(found.values, (line ^ 1) * width + k))
+            for k in range(line * width + slice_starts[p], line * width + slice_starts[p + 1]):
+                position, violation = item(found.positions, k), sign * item(found.values, k) - opposite
+                if position >= 0 and violation > 0:
+                    violations[p] = max(violations[p], violation)
+                    store(new.positions, size, position)
+                    store(new.ages, size, 0)
+                    store(v, size, item(found.values, k))
+                    size, marks[position] = size + (not marks[position]), True
+        for k in range(first, size):
+            marks[item(new.positions, k)] = False
+        new.starts[p + 1] = size = size if violations[p] > goals[p] else first
 
 
 @compiled
-def _keep_free(beta: Array, lower: Array, upper: Array, most: int, places: _Places) -> int:
-    ages, kept = places.ages, places.kept
-    count = oldest = 0
-    for place in range(len(beta)):
-        kept[place] = lower[place] < beta[place] < upper[place]
-        ages[place] += 1
-        count += kept[place]
-        oldest = max(oldest, ages[place] * kept[place])
-    while count > most:
-        age, oldest = oldest, 0
-        for place in range(len(beta) - 1, -1, -1):
-            if kept[place] and ages[place] == age and count > most:
-                kept[place] = False
-                count -= 1
-            oldest = max(oldest, ages[place] * kept[place])
-    return count
+def _keep(old: Members, kept: Array, most: Array, new: Members) -> None:
+    """The last of those that stay take the places of those that go."""
+    size = 0
+    for p in range(len(most)):
+        first, stop, count, oldest = old.starts[p], old.starts[p + 1], 0, 0
+        for k in range(first, stop):
+            count, oldest = count + kept[k], max(oldest, item(old.ages, k) * kept[k])
+        while count > most[p]:
+            age, oldest = oldest, 0
+            for k in range(stop - 1, first - 1, -1):
+                if kept[k] and item(old.ages, k) == age and count > most[p]:
+                    kept[k], count = False, count - 1
+                oldest = max(oldest, item(old.ages, k) * kept[k])
+        for k in range(first, first + count):
+            source = k
+            while not kept[source]:
+                source = stop = stop - 1
+            store(new.positions, size, item(old.positions, source))
+            store(new.ages, size, item(old.ages, source))
+            size += 1
+        new.starts[p + 1] = size

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,8 +12,11 @@ from gpusvm.backends.interface import Gram
 from gpusvm.model import Model
 from gpusvm.runtime.arrays import Array
 from gpusvm.runtime.jit import compiled, subroutine
+from gpusvm.runtime.simd import claim
+from gpusvm.runtime.threads import share_items
 from gpusvm.solver.monitor import Monitor
-from gpusvm.training.folds import random_folds, solve_fold, without
+from gpusvm.training.dual import Task
+from gpusvm.training.folds import random_folds, solve_folds, without
 from gpusvm.training.layout import batches
 from gpusvm.training.settings import Settings
 from gpusvm.training.solution import Dual
@@ -27,15 +31,17 @@ def calibrated(model: Model, gram: Gram, dual: Dual, settings: Settings, monitor
     if model.form == "one_class":
         return replace(model, density_marks=_density_marks(dual.own_decisions(members)[0]))
     decisions = np.zeros(dual.beta.shape)
-    for held_out in random_folds(examples, members, _FOLDS, settings.seed):
-        fold = solve_fold(gram, without(examples, held_out), settings, monitor, members, dual.start)
+    folds = random_folds(examples, members, _FOLDS, settings.seed)
+    tasks = [Task(without(examples, held_out), settings, dual.start) for held_out in folds]
+    for held_out, fold in zip(folds, solve_folds(gram, tasks, monitor, members), strict=True):
         decisions[:, held_out] = fold.own_decisions(held_out)
     if examples.labels is None:
         return replace(model, prob_a=np.array([_laplace_scale(examples.y[members] - decisions[0, members])]))
     sigmoids = np.stack((np.zeros(len(dual.offsets)), -_CERTAIN * np.sign(dual.offsets)), axis=1)
     for batch in batches(model.form, examples, members):
         fitted = np.empty((len(batch.numbers), 2))
-        fit_sigmoids(decisions.take(batch.cells), batch.members.runs, fitted)
+        f = decisions.take(batch.cells)
+        share_items(partial(fit_sigmoids, f, batch.members.runs, fitted), len(fitted), 200.0 * len(f))
         sigmoids[batch.numbers] = fitted
     return replace(model, prob_a=sigmoids[:, 0].copy(), prob_b=sigmoids[:, 1].copy())
 
@@ -74,9 +80,12 @@ def _likelihood(f: Array, first: int, middle: int, stop: int, a: float, b: float
 
 
 @compiled
-def fit_sigmoids(f: Array, runs: Array, sigmoids: Array) -> None:
+def fit_sigmoids(f: Array, runs: Array, sigmoids: Array, queue: Array) -> None:
     """Platt's P(+1) = 1/(1 + exp(af + b)) for each two runs (+1 rows, −1 rows), by damped Newton steps."""
-    for pair in range(len(sigmoids)):
+    while True:
+        pair = claim(queue, 0)
+        if pair >= queue[1]:
+            return
         first, middle, stop = runs[2 * pair], runs[2 * pair + 1], runs[2 * pair + 2]
         a, b = 0.0, math.log((stop - middle + 1) / (middle - first + 1))
         state = _likelihood(f, first, middle, stop, a, b)

@@ -13,6 +13,19 @@ from gpusvm.training.settings import Examples
 _FEWEST_ROWS, _LEAST_SHARE = 2048, 0.03  # with less, looking and merging cost more than they save
 
 
+def representatives(data: Matrix, y: Array) -> Array | None:
+    """For each row, the first one with its features and its label. None if too few rows have another."""
+    n = data.shape[0]
+    if n < _FEWEST_ROWS or len(data.repeats[0]) < _LEAST_SHARE * n:
+        return None
+    rows, first = np.union1d(*data.repeats), np.arange(n)
+    first[data.repeats[0]] = data.repeats[1]
+    keys = first[rows] * n + np.unique(y[rows], return_inverse=True)[1]
+    _, earliest, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    first[rows] = rows[earliest][inverse]
+    return first
+
+
 class Duplicates:
     """`first[r]` is the row that stands for row r. Tables are indexed [line, row]."""
 
@@ -21,19 +34,6 @@ class Duplicates:
         self.merged = replace(examples, weights=np.bincount(first, examples.weights, len(first)))
         grouped = np.flatnonzero(np.bincount(first)[first] > 1)
         self._grouped = grouped[first[grouped].argsort(kind="stable")]
-
-    @classmethod
-    def of(cls, data: Matrix, examples: Examples) -> Duplicates | None:
-        n = data.shape[0]
-        if n < _FEWEST_ROWS or len(data.repeats[0]) < _LEAST_SHARE * n:
-            return None
-        rows = np.union1d(*data.repeats)
-        first = np.arange(n)
-        first[data.repeats[0]] = data.repeats[1]
-        keys = first[rows] * n + np.unique(examples.y[rows], return_inverse=True)[1]
-        _, earliest, inverse = np.unique(keys, return_index=True, return_inverse=True)
-        first[rows] = rows[earliest][inverse]
-        return cls(first, examples)
 
     def gathered(self, beta: Array) -> Array:
         return np.stack([np.bincount(self.first, line, len(line)) for line in beta])

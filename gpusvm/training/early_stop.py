@@ -51,7 +51,8 @@ def _scaled_if_better(
     moved = x._replace(beta=null + scale * (x.beta - null), v=x.t - scale * (x.t - x.v))
     # Rounding the scaled β moves v by as much as the last digits of the terms of Kβ.
     roots = np.sqrt(gram.data.magnitudes(gram.kernel))[x.rows]
-    errors = problem.errors + 2.0**-52 * roots * (np.abs(moved.beta) @ roots)
+    callers = np.sqrt((gram.data.uncentred or gram.data).magnitudes(gram.kernel))[x.rows]
+    errors = problem.errors + 2.0**-52 * roots * (np.abs(moved.beta) @ (roots + callers))
     new = certify(problem.starts, moved, problem.groups, errors)
     objective = found.objective[p] if form == "one_class" else new.objective[0]
     gains = form != "one_class" and scaled.value + objective < _WORTHWHILE * (whole.value + found.objective[p])

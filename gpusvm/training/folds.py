@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import itertools
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from gpusvm.backends.interface import Gram
+from gpusvm.backends.interface import Gram, product
 from gpusvm.backends.precision import float32_is_plausible
 from gpusvm.model import class_pairs
 from gpusvm.model.decisions import pairwise_from_class_sums
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, starts_of
 from gpusvm.solver.monitor import Monitor
-from gpusvm.training.dual import solve_dual
+from gpusvm.training.dual import Task, solve_duals
+from gpusvm.training.layout import table_shape
 from gpusvm.training.settings import Examples, Settings
-from gpusvm.training.solution import Dual, Start
+from gpusvm.training.solution import Dual
+
+_CELLS_AT_ONCE = 1 << 23  # of β and of Kβ, for the folds that are solved together
 
 
 def random_folds(examples: Examples, rows: Array, count: int, seed: int) -> list[Array]:
@@ -39,14 +44,24 @@ def starts_are_sound(gram: Gram, settings: Settings) -> bool:
     return not gram.kernel.may_be_indefinite and settings.max_iter < 0
 
 
-def solve_fold(
-    gram: Gram, examples: Examples, settings: Settings, monitor: Monitor, members: Array, start: Start | None
-) -> Dual:
-    if start is not None and starts_are_sound(gram, settings) and monitor.stop is None:
-        dual = solve_dual(gram, examples, settings, monitor, start, members)
-        if dual.certificate.converged.all():
-            return dual
-    return solve_dual(gram, examples, settings, monitor, None, members)
+def folds_at_once(task: Task) -> int:
+    return max(1, _CELLS_AT_ONCE // math.prod(table_shape(task.settings.form, task.examples)))
+
+
+def solve_folds(gram: Gram, tasks: Sequence[Task], monitor: Monitor, members: Array) -> Iterator[Dual]:
+    step = folds_at_once(tasks[0])
+    for first in range(0, len(tasks), step):
+        own = [
+            task if starts_are_sound(gram, task.settings) and monitor.stop is None else task._replace(start=None)
+            for task in tasks[first : first + step]
+        ]
+        duals = solve_duals(gram, own, monitor, members)
+        again = [k for k, dual in enumerate(duals) if own[k].start is not None and not dual.certificate.converged.all()]
+        for k, dual in zip(
+            again, solve_duals(gram, [own[k]._replace(start=None) for k in again], monitor, members), strict=True
+        ):
+            duals[k] = dual
+        yield from duals
 
 
 def held_out_decisions(gram: Gram, dual: Dual, rows: Array, settings: Settings) -> Array:
@@ -58,5 +73,5 @@ def held_out_decisions(gram: Gram, dual: Dual, rows: Array, settings: Settings) 
     fast = settings.precision != "float64" and rough and float32_is_plausible(gram.kernel, gram.data)
     starts = starts_of(counts)
     runs = [slice(low, high) for low, high in itertools.pairwise(starts)]
-    sums = np.stack([gram.product(rows, support[run], coef[:, run].T, FLOAT32 if fast else FLOAT64) for run in runs])
+    sums = np.stack([product(gram, rows, support[run], coef[:, run].T, FLOAT32 if fast else FLOAT64) for run in runs])
     return pairwise_from_class_sums(sums, class_pairs(len(counts))) + dual.intercepts

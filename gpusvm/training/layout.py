@@ -17,7 +17,7 @@ from gpusvm.runtime.arrays import Array, concatenated_ranges, runs_within, sizes
 from gpusvm.training.formulations import Members
 from gpusvm.training.settings import Examples
 
-_VARIABLES_PER_BATCH = 1 << 19
+_VARIABLES_PER_BATCH = 1 << 20  # each takes some 150 bytes
 
 
 class Batch(NamedTuple):
@@ -40,8 +40,11 @@ def count_problems(examples: Examples) -> int:
     return 1 if examples.labels is None else math.comb(np.count_nonzero(class_weights(examples)), 2)
 
 
-def batches(form: str, examples: Examples, rows: Array) -> Iterator[Batch]:
-    """The problems over these rows. A pair of classes of which one has no weight is no problem."""
+def batches(form: str, examples: Examples, rows: Array, sharers: int = 1) -> Iterator[Batch]:
+    """The problems over these rows, cut alike for all the SVMs that share a solve.
+
+    A pair of classes of which one has no weight is no problem.
+    """
     lines, n = table_shape(form, examples)
     if examples.labels is None:
         members = Members(rows, examples.y[rows], examples.weights[rows], np.array([0, len(rows)]))
@@ -50,9 +53,9 @@ def batches(form: str, examples: Examples, rows: Array) -> Iterator[Batch]:
     by_class = rows[examples.y[rows].argsort(kind="stable")]
     class_starts = starts_of(np.bincount(examples.y[rows], minlength=lines + 1))
     counts, pairs = sizes_of(class_starts), np.stack(class_pairs(lines + 1), axis=1)
-    live = np.flatnonzero((class_weights(examples) > 0)[pairs].all(axis=1))
-    for first, stop in runs_within(counts[pairs[live]].sum(axis=1), _VARIABLES_PER_BATCH):
-        numbers = live[first:stop]
+    live = (class_weights(examples) > 0)[pairs].all(axis=1)
+    for first, stop in runs_within(counts[pairs].sum(axis=1), _VARIABLES_PER_BATCH / sharers):
+        numbers = first + np.flatnonzero(live[first:stop])
         classes = pairs[numbers].reshape(-1)
         sizes = counts[classes]
         chosen = by_class[concatenated_ranges(class_starts[classes], sizes)]

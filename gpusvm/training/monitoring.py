@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -12,17 +11,14 @@ from gpusvm.training.settings import Settings
 
 
 class _FitDisplay(Display):
-    _worst = 0.0
-
     def __call__(self, progress: Progress) -> None:
-        """Within a problem, the share is how far the violation has come down, on a log scale."""
-        distance = math.log(max(progress.violation / progress.tol, 1))
-        self._worst = max(self._worst, distance)
-        within = 1 - distance / self._worst if distance else 0
         figures = f"violation {progress.violation:.2g} (tol {progress.tol:g}), {progress.n_support:,} support vectors"
         if progress.problems_total > 1:
             figures += f", {progress.problems_done:,} of {progress.problems_total:,} problems done"
-        self.show((progress.problems_done + within) / max(1, progress.problems_total), figures, progress.seconds)
+        left = progress.seconds_left
+        if left is not None and left >= 1:
+            figures += f", about {left:.0f} s left" if left < 120 else f", about {left / 60:.0f} min left"
+        self.show(0 if left is None else progress.seconds / (progress.seconds + left + 1e-9), figures, progress.seconds)
 
 
 @contextmanager

@@ -121,6 +121,10 @@ class Settings:
         )
 
     @property
+    def is_hard(self) -> bool:
+        return math.inf == self.C and self.form not in ("nu_svc", "one_class")
+
+    @property
     def options(self) -> Options:
         return Options(
             float(self.tol),

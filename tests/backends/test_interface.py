@@ -1,5 +1,6 @@
 """Every backend against plain NumPy, at sizes on either side of a warp, a panel and a tile."""
 
+import itertools
 from contextlib import closing, contextmanager
 
 import numpy as np
@@ -7,11 +8,12 @@ import pytest
 import scipy.sparse as sp
 
 from gpusvm.backends import select
-from gpusvm.backends.local import cached_block
-from gpusvm.backends.local.tasks import kernel_rows
+from gpusvm.backends.interface import product
+from gpusvm.backends.local import kept_blocks
+from gpusvm.backends.local.tasks import rectangles
 from gpusvm.data.kernel_function import KernelFunction
 from gpusvm.data.matrix import HostMatrix
-from gpusvm.runtime.arrays import FLOAT32, FLOAT64, round_up, starts_of
+from gpusvm.runtime.arrays import FLOAT32, FLOAT64, one_run, round_up, starts_of
 from gpusvm.runtime.simd import LINE_BYTES
 from gpusvm.runtime.threads import team_of
 from tests.support import KERNELS, blobs, kernel_matrix
@@ -63,7 +65,7 @@ def test_blocks_and_products(device, layout, kernel, width):
         for n_targets, n_sources, columns in ((0, 5, 1), (5, 0, 1), (1, 1, 2), (33, 129, 1), (65, 49, 5)):
             targets, sources = rng.permutation(150)[:n_targets], rng.permutation(150)[:n_sources]
             coef = rng.normal(size=(n_sources, columns))
-            close(gram.product(targets, sources, coef, width), (K[np.ix_(targets, sources)] @ coef).T, width, 8)
+            close(product(gram, targets, sources, coef, width), (K[np.ix_(targets, sources)] @ coef).T, width, 8)
 
 
 @pytest.mark.parametrize("layout", ["many", "narrow sparse"])
@@ -87,62 +89,96 @@ def test_distances_survive_norms_that_dwarf_the_bandwidth(device, sparse):
 
 
 @pytest.mark.parametrize("groups", [1, 2])
-@pytest.mark.parametrize(("n", "slices"), [(1, 1), (31, 33), (33, 7), (1025, 9), (3000, 64)])
-def test_violators(device, n, slices, groups):
-    rng = np.random.default_rng(n)
+@pytest.mark.parametrize(
+    "problems", [[(1, 1)], [(31, 33)], [(3000, 64)], [(33, 7), (0, 0), (40, 0), (1025, 9)]], ids=str
+)
+def test_violators(device, problems, groups):
+    starts, slice_starts = map(starts_of, np.array(problems).T)
+    n, rng = starts[-1], np.random.default_rng(starts[-1])
     v, flags = rng.integers(-9, 9, n).astype(float), rng.integers(4**groups, size=n).astype(np.uint8)  # many ties
     with gram_of(np.eye(2), device) as (gram, _), closing(gram.gradient(FLOAT32)) as gradient:
-        gradient.reset(np.zeros(n, np.int64), v, np.zeros(n), flags)
-        watched = rng.integers(n, size=300)
-        found = gradient.violators(slices, groups, watched)
+        changed, watched = rng.permutation(n)[:400], rng.integers(n, size=300)
+        gradient.reset(
+            np.zeros(n, np.int64), starts, v, np.zeros(n), np.where(np.isin(np.arange(n), changed), 0, flags)
+        )
+        gradient.update(changed, flags[changed], changed[:0], 0 * starts, np.zeros((0, 2)))
+        found = gradient.violators(slice_starts, groups, watched)()
     assert (found.watched == v[watched]).all()
-    for line in range(2 * groups):
+    for line, (p, (_, slices)) in itertools.product(range(2 * groups), enumerate(problems)):
         sign = -1 if line % 2 else 1
         for k in range(slices):
-            members = [p for p in range(k, n, slices) if flags[p] >> line & 1]
-            best = max(members, key=lambda p: (sign * v[p], -p), default=-1)
-            assert (found.positions[line, k], found.values[line, k]) == (best, v[best] if members else -sign * np.inf)
+            members = [at for at in range(starts[p] + k, starts[p + 1], slices) if flags[at] >> line & 1]
+            best, at = max(members, key=lambda at: (sign * v[at], -at), default=-1), (line, slice_starts[p] + k)
+            assert (found.positions[at], found.values[at]) == (best, v[best] if members else -sign * np.inf)
 
 
 @WIDTHS
-@pytest.mark.parametrize(
-    ("cache", "k"), [(0, 1), (70_000, 1), (1 << 24, 1), (1 << 24, 3)], ids=["none", "evicts", "ample", "by class"]
-)
+@pytest.mark.parametrize("k", [1, 3])
+@pytest.mark.parametrize("cache", [0, 90_000, 1 << 24], ids=["none", "evicts", "ample"])
 @pytest.mark.parametrize("layout", ["few", "many", "wide sparse"])
-def test_gradient_follows_updates(device, layout, cache, k, width):
+def test_the_gradient_of_a_batch_follows_its_updates(device, layout, cache, k, width):
     d, density = LAYOUTS[layout]
-    (X, classes), rng = blobs(260, d, k, density=density), np.random.default_rng(3)
-    rows = np.tile(np.flatnonzero(classes < 2)[:130], 2)  # two variables a row, as in regression
-    v, g_bar, flags = rng.normal(size=260), rng.normal(size=260), np.full(260, 3, np.uint8)
+    (X, classes), rng = blobs(200, d, k, density=density), np.random.default_rng(3)
+    # Two variables a row, as in regression; and with several classes, their pairs and a problem that has stopped.
+    runs = [np.tile(np.arange(130), 2)] if k == 1 else [np.flatnonzero(classes != c) for c in range(3)]
+    runs += [np.zeros(0, int)] * (k > 1)
+    rows, starts = np.concatenate(runs), starts_of(np.array([len(run) for run in runs]))
+    v, g_bar, flags = *rng.normal(size=(2, len(rows))), np.full(len(rows), 3, np.uint8)
     with gram_of(X, device, cache=cache, classes=classes) as (gram, K), closing(gram.gradient(width)) as gradient:
-        gradient.reset(rows, v, g_bar, flags)
-        members = np.arange(40)
+        gradient.reset(rows, starts, v, g_bar, flags)
+        members = [rng.permutation(len(run))[:40] for run in runs]
         for _ in range(3):
-            sources, coef = rng.permutation(260)[:90], rng.normal(size=(90, 2))
-            gradient.update(np.array([0]), np.zeros(1, np.uint8), sources, coef)
-            change = K[np.ix_(rows, sources)] @ coef
+            sources = [rng.permutation(run)[:70] for run in runs]
+            coef = [rng.normal(size=(len(own), 2)) for own in sources]
+            gradient.update(np.array([0]), np.zeros(1, np.uint8), *joined(sources), np.concatenate(coef))
+            change = np.concatenate([K[np.ix_(*sides)] @ own for *sides, own in zip(runs, sources, coef, strict=True)])
             v, g_bar = v - change[:, 0], g_bar + change[:, 1]
-            members = np.append(
-                np.where(rng.random(len(members)) < 0.5, members, rng.integers(260, size=len(members))), 7
-            )
-            close(
-                block_at(gradient.block(members, 40), 0, len(members)), K[np.ix_(rows[members], rows[members])], width
-            )
+            members = [
+                np.append(own[rng.random(len(own)) < 0.6], rng.permutation(len(run))[:23])
+                for own, run in zip(members, runs, strict=True)
+            ]
+            blocks = gradient.blocks(*joined([own + first for own, first in zip(members, starts, strict=False)]))()
+            for p in range(k):
+                close(block_at(blocks, p, len(members[p])), K[np.ix_(*[runs[p][members[p]]] * 2)], width)
         close(np.stack(gradient.read()), np.stack((v, g_bar)), width, 8)
-        assert 0 not in gradient.violators(260, 1, members).positions
+        assert 0 not in gradient.violators(starts, 1, rows[:0])().positions
+
+
+def joined(runs):
+    return np.concatenate(runs), starts_of(np.array([len(run) for run in runs]))
+
+
+@WIDTHS
+@pytest.mark.parametrize("layout", ["few", "many", "narrow sparse"])
+def test_the_blocks_of_class_pairs_from_shared_tiles(device, layout, width):
+    d, density = LAYOUTS[layout]
+    X, classes = (
+        blobs(170, d, density=density)[0],
+        np.random.default_rng(5).permutation(np.arange(5).repeat([1, 17, 70, 16, 66])),
+    )
+    runs = [np.append(*(np.flatnonzero(classes == c) for c in pair)) for pair in itertools.combinations(range(5), 2)]
+    with gram_of(X, device, classes=classes) as (gram, K):
+        gram.expect_blocks(*joined(runs), width)
+        for some in (runs, runs[2:7:2], [runs[5][1:]]):  # the last is no whole pair
+            blocks = gram.blocks(*joined(some), width)
+            for p, run in enumerate(some):
+                close(block_at(blocks, p, len(run)), K[np.ix_(run, run)], width)
 
 
 @pytest.mark.parametrize("k", [1, 3])
 def test_a_block_computes_only_what_the_cache_holds_neither_way(k, monkeypatch):
     (X, classes), computed = blobs(200, 131, k), []
-    monkeypatch.setattr(
-        cached_block,
-        "kernel_rows",
-        lambda engine, data, a, b, other: (computed.append(len(a) * len(b)), kernel_rows(engine, data, a, b, other))[1],
-    )
+
+    def counted(engine, data, targets, target_starts, sources, *rest):
+        computed.append(len(targets) * len(sources))
+        rectangles(engine, data, targets, target_starts, sources, *rest)
+
+    monkeypatch.setattr(kept_blocks, "rectangles", counted)
     rows, members = np.flatnonzero(classes < 2), np.random.default_rng(4).permutation(120)[:96]
     with gram_of(X, "cpu", cache=1 << 24, classes=classes) as (gram, K), closing(gram.gradient(FLOAT32)) as gradient:
-        gradient.reset(rows, np.zeros(len(rows)), np.zeros(len(rows)), np.full(len(rows), 3, np.uint8))
-        gradient.update(np.array([0]), np.zeros(1, np.uint8), rows[members[::2]], np.ones((48, 2)))
-        close(block_at(gradient.block(members, 96), 0, 96), K[np.ix_(rows[members], rows[members])], FLOAT32)
+        gradient.reset(rows, one_run(len(rows)), *np.zeros((2, len(rows))), np.full(len(rows), 3, np.uint8))
+        gradient.update(np.array([0]), np.zeros(1, np.uint8), rows[members[::2]], one_run(48), np.ones((48, 2)))
+        close(
+            block_at(gradient.blocks(members, one_run(96))(), 0, 96), K[np.ix_(rows[members], rows[members])], FLOAT32
+        )
     assert computed == [48 * 48]

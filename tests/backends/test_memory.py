@@ -5,8 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gpusvm.backends.cpu.engine import CpuEngine
 from gpusvm.backends.cuda.memory_plan import Sizes, least_bytes, packed_bytes, plan_memory
-from gpusvm.backends.local.row_cache import RowSlots
+from gpusvm.backends.local.row_cache import Segments
+from gpusvm.data.kernel_function import KernelFunction
+from gpusvm.data.matrix import HostMatrix
+from gpusvm.runtime.arrays import FLOAT64, one_run
 
 
 @given(st.integers(1, 10**7), st.integers(1, 5000), st.booleans(), st.floats(1, 1e5), st.integers(0, 1 << 36))
@@ -35,10 +39,12 @@ def test_the_stated_least_is_enough():
     assert plan_memory(sizes, int(stated * 2**20), 0).working_set == 64
 
 
-def test_the_least_recently_used_row_goes_first():
-    slots = RowSlots(10, 3)
-    missed = [
-        np.array(rows)[slots.assign(np.array(rows))[1]].tolist() for rows in ([0, 1], [2], [0], [3], [0, 2], [1, 0])
-    ]
-    assert missed == [[0, 1], [2], [], [3], [], [1]]
-    assert sorted(slots.slot_of[[0, 1, 2]]) == [0, 1, 2]
+def test_a_full_cache_keeps_the_rows_that_are_in_use(monkeypatch):
+    data, computed = HostMatrix(np.eye(100)), []
+    engine = CpuEngine(KernelFunction("rbf", 1), data, FLOAT64)
+    monkeypatch.setattr(Segments, "_compute", lambda self, segments, data, rows, offsets: computed.extend(rows))
+    cache = Segments(engine, data, np.arange(100), one_run(100), 1 << 20, most_rows=40)
+    for first in range(10, 100, 10):
+        rows = np.r_[0:10, first : first + 10]
+        assert len(set(cache.hold(0 * rows, rows, data, rows))) == 20
+    assert computed == list(range(100))

@@ -14,8 +14,9 @@ import scipy.sparse as sp
 
 import gpusvm
 from gpusvm.cli import main
-from gpusvm.cluster import sharded_matrix
+from gpusvm.cluster import sharded_matrix, workers
 from gpusvm.cluster.connection import local_client, worker_environments
+from gpusvm.cluster.gradient import ShardedGradient
 from tests.support import FORMS, ROOT, blobs, data_for, true_violations, values_of, write_libsvm
 
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -28,7 +29,7 @@ def cluster():
 
 
 def leftovers(dask_worker):
-    return len(dask_worker.data) + len(dask_worker.state.actors)
+    return [*dask_worker.data, *dask_worker.state.actors]
 
 
 @pytest.fixture
@@ -38,7 +39,7 @@ def client(cluster):
     yield cluster
     deadline = time.monotonic() + 20
     while any(cluster.run(leftovers, on_error="ignore").values()):
-        assert time.monotonic() < deadline
+        assert time.monotonic() < deadline, cluster.run(leftovers)
         time.sleep(0.05)
 
 
@@ -62,7 +63,13 @@ def test_the_client_sees_few_rows_and_a_round_does_not_grow_with_the_data(client
     X, y = blobs(40_000, 120, spread=0.3)
     fetched, fetch = set(), sharded_matrix.ShardedMatrix.fetch
     monkeypatch.setattr(
-        sharded_matrix.ShardedMatrix, "fetch", lambda self, rows: (fetched.update(rows.tolist()), fetch(self, rows))[1]
+        sharded_matrix.ShardedMatrix,
+        "fetch",
+        lambda self, rows, **how: (fetched.update(rows.tolist()), fetch(self, rows, **how))[1],
+    )
+    data_of = ShardedGradient._data_of
+    monkeypatch.setattr(
+        ShardedGradient, "_data_of", lambda self, rows: (fetched.update(self._held.tolist()), data_of(self, rows))[1]
     )
     model = gpusvm.distributed.fit(gpusvm.SVC(), X, y, client=client)
     assert len(model.support_) < len(fetched) < len(X) / 4
@@ -140,7 +147,7 @@ def test_a_killed_worker_costs_time_and_not_the_fit(client, lazy, k):
 
 def test_with_no_worker_left_the_checkpoint_is_kept(tmp_path, monkeypatch):
     X, y = blobs(4000)
-    monkeypatch.setattr(sharded_matrix, "PATIENCE", 1)
+    monkeypatch.setattr(workers, "PATIENCE", 1)
     with local_client([{}], 1) as client:
         listeners = [
             c

@@ -79,7 +79,9 @@ def test_random_problems_meet_the_kkt_conditions(
 def test_shrinking_on_and_off_reach_the_same_optimum(device, form, monkeypatch):
     X, y = data_for(form, 3000 if device == "cpu" else 500)
     shrunk, unshrink = [], ActiveSet.unshrink
-    monkeypatch.setattr(ActiveSet, "unshrink", lambda self: (shrunk.append(self.is_shrunk), unshrink(self)))
+    monkeypatch.setattr(
+        ActiveSet, "unshrink", lambda self, *on: (shrunk.append(bool(self._cohorts)), unshrink(self, *on))
+    )
     on = getattr(gpusvm, form)(**small_rounds(device)).fit(X, y)
     assert any(shrunk)
     shrunk.clear()

@@ -1,11 +1,13 @@
 """What makes rounds cheap must not change where they end."""
 
+from dataclasses import replace
+
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
 import gpusvm
-from gpusvm.backends.interface import Tuning
+from gpusvm.backends.cpu.tuning import tuning_for
 from gpusvm.solver import pair_steps
 from gpusvm.solver.working_set import room_for
 from tests.support import true_violations, wave
@@ -13,11 +15,10 @@ from tests.support import true_violations, wave
 
 @given(st.integers(1, 10**6), st.integers(0, 6000))
 def test_the_working_set_holds_all_free_variables_where_it_may(n_others, n_free):
-    tuning = Tuning(1024, 256, 4096, single_block=384, lone_block=384, batch_entries=1, side_by_side=True)
-    room = room_for(tuning, n_others + n_free, n_free)
-    assert 256 <= room.capacity <= (4096 if room.holds_all_free else 1024)
-    assert room.holds_all_free or n_free > 3000
-    assert not room.holds_all_free or room.capacity >= n_free + 128
+    tuning = replace(tuning_for(False), largest_working_set=4096)
+    (capacity,), (kept,) = room_for(tuning, *np.array([[n_others + n_free], [n_free], [n_free]]))
+    assert kept + 32 <= capacity <= (4096 if kept == n_free else 1024)
+    assert kept == n_free or n_free > 3000
 
 
 @given(st.integers(0, 10**7), st.integers(0, 10**4))
@@ -27,6 +28,7 @@ def test_every_overshoot_lowers_the_objective(steps, n_moved):
 
 def test_overshooting_reaches_the_same_optimum_in_fewer_steps(monkeypatch):
     X, y = wave(2500)
+    monkeypatch.setattr("gpusvm.solver.methods.switch._FIRST_LOOK", np.inf)  # pair steps alone
     bold = gpusvm.SVR(C=100).fit(X, y)
     monkeypatch.setattr(pair_steps, "_MOST_OVERSHOOT", 1.0)
     plain = gpusvm.SVR(C=100).fit(X, y)

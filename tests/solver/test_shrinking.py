@@ -12,9 +12,9 @@ def test_unshrinking_gives_the_true_gradient(device, monkeypatch):
     X, y = blobs(500 if device == "cuda" else 1500, 3)
     unshrink = ActiveSet.unshrink
 
-    def judged(active):
-        unshrink(active)
-        if active.is_shrunk:
+    def judged(active, *arguments):
+        unshrink(active, *arguments)
+        if active._cohorts:
             x = active._x
             np.testing.assert_allclose(x.v, x.t - kernel_matrix(X[x.rows], X[x.rows], "rbf", 0.3) @ x.beta, atol=1e-4)
             raise InterruptedError

@@ -9,7 +9,6 @@ from gpusvm.backends.cpu.engine import CpuEngine
 from gpusvm.backends.cpu.precomputed import PrecomputedEngine
 from gpusvm.backends.interface import Engine, Gram, LocalWorkspace, Reuse
 from gpusvm.backends.local.gram import LocalGram
-from gpusvm.backends.local.panes import Pane
 from gpusvm.data.kernel_function import KernelFunction
 from gpusvm.data.matrix import HostMatrix, Matrix, on_host
 from gpusvm.runtime.arrays import Array, Width
@@ -22,7 +21,7 @@ class CpuWorkspace:
         self._host = on_host(data)
         self.data: Matrix = self._host
         self.cache_bytes = cache_bytes
-        self._distances = Distances()
+        self._distances = Distances(self.data)
 
     def engine(self, kernel: KernelFunction, width: Width) -> Engine:
         if kernel.name == "precomputed":
@@ -34,10 +33,10 @@ class CpuWorkspace:
 
     def gram(self, kernel: KernelFunction, classes: Array | None = None, reuse: Reuse = Reuse.NOTHING) -> Gram:
         derived = Reuse.DISTANCES in reuse and repays_distances(kernel, self.data, self.cache_bytes)
-        return LocalGram(self, kernel, classes, Reuse.ROWS in reuse, self._distances.pane if derived else Pane)
+        return LocalGram(self, kernel, classes, Reuse.ROWS in reuse, self._distances.segments if derived else None)
 
     def close(self) -> None:
-        self._distances = Distances()
+        self._distances = Distances(self.data)
 
 
 class CpuBackend:

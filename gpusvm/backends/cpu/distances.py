@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from gpusvm.backends.cpu.engine import CpuEngine
 from gpusvm.backends.interface import Engine, Operand
-from gpusvm.backends.local.panes import Pane
+from gpusvm.backends.local.row_cache import Segments
 from gpusvm.data.kernel_function import KernelFunction
 from gpusvm.data.matrix import Matrix
 from gpusvm.runtime.arrays import FLOAT32, Array
@@ -17,34 +19,34 @@ def repays_distances(kernel: KernelFunction, data: Matrix, cache_bytes: int) -> 
 
 
 class Distances:
-    """A float32 pane of distances for each set of targets. It outlives the kernel matrices that read it."""
+    """The float32 distances within the segments. They outlive the kernel matrices that read them."""
 
-    def __init__(self) -> None:
-        self._panes: dict[bytes, Pane] = {}
+    def __init__(self, data: Matrix) -> None:
+        self._data = data
+        self._held: dict[bytes, Segments] = {}
 
-    def pane(self, engine: Engine, data: Matrix, rows: Array, cache_bytes: int) -> Pane:
+    def segments(self, engine: Engine, rows: Array, starts: Array, cache_bytes: int) -> Segments:
         assert isinstance(engine, CpuEngine)
+        layout, key = (self._data, rows, starts, cache_bytes), rows.tobytes() + starts.tobytes()
         if engine.width != FLOAT32 or not engine.caches_rows or engine.sums_differences:
-            return Pane(engine, data, rows, cache_bytes)
-        key = rows.tobytes()
-        if key not in self._panes:
-            self._panes[key] = Pane(engine.of_distances(), data, rows, cache_bytes)
-        if self._panes[key].capacity < data.shape[0]:
-            return Pane(engine, data, rows, cache_bytes)
-        return _DerivedPane(engine, self._panes[key], cache_bytes)
+            return Segments(engine, *layout)
+        if key not in self._held:
+            self._held[key] = Segments(engine.of_distances(), *layout)
+        whole = self._held[key].capacity == self._data.shape[0]
+        return _Derived(self._held[key], engine, *layout) if whole else Segments(engine, *layout)
 
 
-class _DerivedPane(Pane):
+class _Derived(Segments):
     engine: CpuEngine
 
-    def __init__(self, engine: CpuEngine, distances: Pane, cache_bytes: int) -> None:
+    def __init__(self, distances: Segments, *arguments: Any) -> None:
         self._distances = distances
-        super().__init__(engine, distances.data, distances.rows, cache_bytes)
+        super().__init__(*arguments)
 
     def _pack(self, targets: Array) -> Operand:
-        return self._distances._packed
+        return self._distances.packed
 
-    def _compute(self, data: Matrix, rows: Array, slots: Array) -> None:
+    def _compute(self, segments: Array, data: Matrix, rows: Array, offsets: Array) -> None:
         with self._distances.lock:
-            held = self._distances.hold(rows, data, rows)
-            self.engine.fill_from(self._distances.slab, held, self.length, slots, self.slab)
+            held = self._distances.hold(segments, rows, data, rows)
+            self.engine.fill_from(self._distances.slab, held, self.lengths[segments], offsets, self.slab)

@@ -9,9 +9,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from gpusvm.data.matrix import HostMatrix
-from gpusvm.runtime.arrays import Array, Width, aligned_empty, sizes_of, starts_of
+from gpusvm.runtime.arrays import Array, Width, aligned_empty, concatenated_ranges, starts_of
 from gpusvm.runtime.jit import compiled, compiled_sums
 from gpusvm.runtime.simd import item, store
 from gpusvm.runtime.threads import current_team
@@ -56,21 +57,22 @@ def pack_sparse(data: HostMatrix, rows: Array, width: Width) -> Packed:
     return packed
 
 
-def combined(sources: Packed, coef: Array, first: int, stop: int) -> Packed:
-    """For each column of `coef`, that combination of sources first to stop, summed in float64. Norms are zero."""
-    width, weights, norms = (
-        sources.values.dtype,
-        coef[first:stop].astype(np.float64),
-        np.zeros(coef.shape[1], coef.dtype),
+def combined(sources: Packed, coef: Array, firsts: Array, stops: Array) -> Packed:
+    """For each range of sources and each column of `coef`, that combination, summed in float64. Norms are zero."""
+    width, columns, counts = sources.values.dtype, coef.shape[1], (stops - firsts).repeat(coef.shape[1])
+    used = concatenated_ranges(firsts.repeat(columns), counts)
+    weights = coef[used, np.tile(np.arange(columns), len(firsts)).repeat(counts)].astype(np.float64)
+    mixing, norms = (
+        sp.csr_array((weights, used, starts_of(counts)), (len(counts), len(coef))),
+        np.zeros(len(counts), width),
     )
     if not len(sources.starts):
-        rows = sources.values.reshape(len(sources.norms), -1)[first:stop]
-        return Packed(np.einsum("jc,jk->ck", weights, rows).astype(width, order="C").reshape(-1), norms)
-    entries, lengths = slice(sources.starts[first], sources.starts[stop]), sizes_of(sources.starts[first : stop + 1])
-    columns, places = np.unique(sources.indices[entries], return_inverse=True)
-    sums = [np.bincount(places, sources.values[entries] * line.repeat(lengths), len(columns)) for line in weights.T]
-    starts = np.arange(len(sums) + 1) * len(columns)
-    return Packed(np.concatenate(sums).astype(width), norms, starts, np.tile(columns, len(sums)))
+        return Packed((mixing @ sources.values.reshape(len(coef), -1)).astype(width).reshape(-1), norms)
+    rows = sp.csr_array(
+        (sources.values, sources.indices, sources.starts), (len(coef), sources.indices.max(initial=0) + 1)
+    )
+    sums = mixing @ rows
+    return Packed(sums.data.astype(width), norms, sums.indptr.astype(np.int64), sums.indices.astype(np.int32))
 
 
 def as_sparse_panels(packed: Packed, lanes: int, slot_of: Array) -> Packed:

@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpusvm.backends.cpu.engine import HostEngine, share_items
-from gpusvm.backends.interface import Tuning
+from gpusvm.backends.cpu.engine import HostEngine
+from gpusvm.backends.cpu.tuning import tuning_for
 from gpusvm.data.matrix import HostMatrix, Matrix
 from gpusvm.runtime.arrays import Array, Width
 from gpusvm.runtime.jit import compiled
 from gpusvm.runtime.simd import claim, item, store
+from gpusvm.runtime.threads import share_items
 
-_READ_COST = 60
+_READ_COST = 1.0  # nanoseconds
 _RUN = 4096  # targets that a thread claims at a time
 
 
 class PrecomputedEngine(HostEngine):
     """Operands are plain row numbers. The matrix is taken to be symmetric, and read along its rows."""
 
-    batch_rows = tile_rows = 65536
+    batch_rows = 65536
     caches_rows = caches_reused_rows = False
-    tuning = Tuning(512, 256, 8192, single_block=384, lone_block=384, batch_entries=1 << 20, side_by_side=True)
+    tuning = tuning_for(caches_rows)
 
     def __init__(self, data: HostMatrix, width: Width) -> None:
         super().__init__(width)

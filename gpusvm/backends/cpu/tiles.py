@@ -8,7 +8,7 @@ does not depend on the thread or the tile that it falls in, so results repeat bi
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpusvm.backends.cpu.packing import Packed
 from gpusvm.backends.interface import (
@@ -19,13 +19,14 @@ from gpusvm.backends.interface import (
     TARGET_START,
     TARGET_STOP,
 )
-from gpusvm.data.kernel_function import POLY, RBF, SIGMOID
+from gpusvm.data.kernel_function import LINEAR, RBF, SIGMOID
 from gpusvm.runtime.arrays import Array
-from gpusvm.runtime.jit import compiled, subroutine
+from gpusvm.runtime.jit import compiled, inlined, subroutine
 from gpusvm.runtime.simd import (
     add_in_float64,
     claim,
-    exp2_nonpositive,
+    exp2,
+    exp2_of_three,
     filled,
     fma,
     if_greater,
@@ -33,6 +34,7 @@ from gpusvm.runtime.simd import (
     lanes,
     load,
     load_line,
+    load_wide,
     prefetch,
     store,
 )
@@ -58,10 +60,11 @@ class Scratch(NamedTuple):
     """One thread's own memory. All but the tile are zero between panels."""
 
     tile: Array
-    tile_lines: Array  # 0, 1, 2, …
+    tile_lines: Array  # where its lines begin
     panel: Array
     slot_of: Array
     source_by_slot: Array
+    hits: Array
 
 
 @subroutine
@@ -111,29 +114,42 @@ def _dense_distances(panels: Array, at: int, sources: Array, first: int, count: 
 @subroutine
 def _spread_panel(targets: Packed, panel: int, scratch: Scratch, keep: int) -> None:
     """Write a sparse panel into the scratch memory (keep = 1), or take it out again (keep = 0)."""
-    width, first = lanes(load(scratch.tile, 0)), targets.slot_starts[panel]
-    for slot in range(targets.slot_starts[panel + 1] - first):
+    width, first = lanes(load_wide(scratch.tile, 0)), item(targets.slot_starts, panel)
+    for slot in range(item(targets.slot_starts, panel + 1) - first):
         store(scratch.slot_of, item(targets.slot_columns, first + slot), keep * (slot + 1) * width)
-    for entry in range(targets.starts[panel * width], targets.starts[(panel + 1) * width]):
+    for entry in range(item(targets.starts, panel * width), item(targets.starts, (panel + 1) * width)):
         store(scratch.panel, item(targets.indices, entry), item(targets.values, entry) if keep else 0)
 
 
 @subroutine
-def _sparse_dots(sources: Packed, first: int, count: int, scratch: Scratch) -> None:
-    zero = filled(load(scratch.tile, 0), 0)
+def _sparse_dots(sources: Packed, first: int, count: int, sifts: bool, scratch: Scratch) -> None:
+    """Where a panel lacks most columns, a source's entries are first sifted, without a branch, for those it has."""
+    zero = filled(load_wide(scratch.tile, 0), 0)
     for line in range(count):
-        total = zero
-        entry, stop = item(sources.starts, first + line), item(sources.starts, first + line + 1)
+        total, entry, stop = zero, item(sources.starts, first + line), item(sources.starts, first + line + 1)
+        while entry < stop and sifts:
+            hits, end = 0, min(stop, entry + len(scratch.hits))
+            for k in range(entry, end):
+                store(scratch.hits, hits, k)
+                hits += item(scratch.slot_of, item(sources.indices, k)) != 0
+            for hit in range(hits):
+                k = item(scratch.hits, hit)
+                total = fma(
+                    load_wide(scratch.panel, item(scratch.slot_of, item(sources.indices, k))),
+                    item(sources.values, k),
+                    total,
+                )
+            entry = end
         while entry < stop:
             slot = item(scratch.slot_of, item(sources.indices, entry))
-            total = fma(load(scratch.panel, slot), item(sources.values, entry), total)
+            total = fma(load_wide(scratch.panel, slot), item(sources.values, entry), total)
             entry += 1
         store(scratch.tile, line * lanes(zero), total)
 
 
 @subroutine
 def _sparse_distances(sources: Packed, first: int, count: int, n_slots: int, scratch: Scratch) -> None:
-    zero = filled(load(scratch.tile, 0), 0)
+    zero = filled(load_wide(scratch.tile, 0), 0)
     for line in range(count):
         total = zero
         for entry in range(item(sources.starts, first + line), item(sources.starts, first + line + 1)):
@@ -143,37 +159,77 @@ def _sparse_distances(sources: Packed, first: int, count: int, n_slots: int, scr
             else:
                 store(scratch.source_by_slot, slot // lanes(zero), value)
         for slot in range(1, n_slots + 1):
-            gap = load(scratch.panel, slot * lanes(zero)) - item(scratch.source_by_slot, slot)
+            gap = load_wide(scratch.panel, slot * lanes(zero)) - item(scratch.source_by_slot, slot)
             total = fma(gap, gap, total)
             store(scratch.source_by_slot, slot, 0)
         store(scratch.tile, line * lanes(zero), total)
 
 
+@inlined
+def _three_rbf_lines(
+    formula: Formula, rate: Any, own: Any, norms: Array, first: int, line: int, count: int, tile: Array, stride: int
+) -> Any:
+    """One alone is a long chain of dependent steps. Lines past the last are finite, and mean nothing."""
+    a, b, c = load(tile, line * stride), load(tile, (line + 1) * stride), load(tile, (line + 2) * stride)
+    if not formula.differences:
+        a = fma(a, -2, own + item(norms, first + line))
+        b = fma(b, -2, own + item(norms, first + min(line + 1, count - 1)))
+        c = fma(c, -2, own + item(norms, first + min(line + 2, count - 1)))
+    return exp2_of_three(a * rate, b * rate, c * rate)
+
+
+@subroutine
+def _add_rbf_lines(
+    formula: Formula, target_norms: Array, at: int, source_norms: Array, first: int, count: int, tile: Array,
+    width: int, coef: Array, sums: Array, out: int, stride: int,
+) -> None:  # fmt: skip
+    """The usual case in one pass: the RBF kernel function, and a sum for each of one or two columns."""
+    own, columns = load(target_norms, at), coef.shape[1]
+    total = other = filled(own, 0)
+    rate = filled(own, -formula.gamma * _LOG2_E)
+    for line in range(0, count, 3):
+        a, b, c = _three_rbf_lines(formula, rate, own, source_norms, first, line, count, tile, width)
+        k = (first + line) * columns
+        total = total + fma(c, item(coef, k + 2 * columns), fma(b, item(coef, k + columns), a * item(coef, k)))
+        if columns > 1:
+            other = other + fma(c, item(coef, k + 5), fma(b, item(coef, k + 3), a * item(coef, k + 1)))
+    add_in_float64(sums, out, total)
+    if columns > 1:
+        add_in_float64(sums, out + stride, other)
+
+
 @subroutine
 def _apply_kernel_function(
-    formula: Formula, target_norms: Array, at: int, source_norms: Array, first: int, count: int, tile: Array
+    formula: Formula,
+    target_norms: Array,
+    at: int,
+    source_norms: Array,
+    first: int,
+    count: int,
+    tile: Array,
+    stride: int,
 ) -> None:
+    """To one vector's worth of each of the tile's lines."""
     one = filled(load(tile, 0), 1)
-    width = lanes(one)
     if formula.code == RBF:
         # exp(−γ‖x − z‖²) = 2^(r·(‖x‖² + ‖z‖² − 2x·z)) with r = −γ log₂e; the first sum keeps K symmetric.
         rate, own = one * (-formula.gamma * _LOG2_E), load(target_norms, at)
-        for line in range(count):
-            distance = load(tile, line * width)
-            if not formula.differences:
-                distance = fma(distance, -2, own + item(source_norms, first + line))
-            store(tile, line * width, exp2_nonpositive(distance * rate))
+        for line in range(0, count, 3):
+            a, b, c = _three_rbf_lines(formula, rate, own, source_norms, first, line, count, tile, stride)
+            store(tile, line * stride, a)
+            store(tile, (line + 1) * stride, b)
+            store(tile, (line + 2) * stride, c)
     elif formula.code == DISTANCE:
         own = load(target_norms, at)
         for line in range(count):
-            store(tile, line * width, fma(load(tile, line * width), -2, own + item(source_norms, first + line)))
-    elif formula.code in (POLY, SIGMOID):
+            store(tile, line * stride, fma(load(tile, line * stride), -2, own + item(source_norms, first + line)))
+    elif formula.code != LINEAR:
         for line in range(count):
-            x, value = fma(load(tile, line * width), formula.gamma, formula.coef0), one
+            x, value = fma(load(tile, line * stride), formula.gamma, formula.coef0), one
             if formula.code == SIGMOID:
                 # tanh|x| = (1 − e)/(1 + e) with e = exp(−2|x|)
                 sign = if_greater(0, x, one * -1, one)
-                e = exp2_nonpositive(x * sign * (-2 * _LOG2_E))
+                e = exp2(x * sign * (-2 * _LOG2_E))
                 value = sign * (one - e) / (one + e)
             else:
                 power = formula.degree
@@ -182,59 +238,55 @@ def _apply_kernel_function(
                         value *= x
                     x *= x
                     power >>= 1
-            store(tile, line * width, value)
+            store(tile, line * stride, value)
 
 
 @subroutine
 def _add_weighted_lines(
-    values: Array,
-    lines: Array,
-    length: int,
-    shift: int,
-    coef: Array,
-    first: int,
-    count: int,
-    sums: Array,
-    at: int,
-    stride: int,
-) -> None:
-    """sums[at + c·stride:] += Σⱼ values[lines[j]·length + shift:]·coef[first + j, c], two columns at a time."""
+    values: Array, lines: Array, line: int, shift: int, coef: Array, first: int, count: int,
+    sums: Array, at: int, stride: int,
+) -> None:  # fmt: skip
+    """sums[at + c·stride:] += Σⱼ values[lines[line + j] + shift:]·coef[first + j, c], two columns at a time."""
     columns, zero = coef.shape[1], filled(load(values, shift), 0)
     for column in range(0, columns, 2):
         other = min(column + 1, columns - 1)
-        total = other_total = zero
+        total = other_total = odd_total = other_odd_total = zero  # odd and even lines apart, for shorter chains
         for j in range(count):
-            entries = load(values, item(lines, j) * length + shift)
-            total = fma(entries, item(coef, (first + j) * columns + column), total)
-            other_total = fma(entries, item(coef, (first + j) * columns + other), other_total)
-        add_in_float64(sums, at + column * stride, total)
+            entries = load(values, item(lines, line + j) + shift)
+            total, odd_total = odd_total, fma(entries, item(coef, (first + j) * columns + column), total)
+            other_total, other_odd_total = (
+                other_odd_total,
+                fma(entries, item(coef, (first + j) * columns + other), other_total),
+            )
+        add_in_float64(sums, at + column * stride, total + odd_total)
         if other > column:
-            add_in_float64(sums, at + other * stride, other_total)
+            add_in_float64(sums, at + other * stride, other_total + other_odd_total)
 
 
 @subroutine
-def _store_lines(tile: Array, lines: Array, first: int, count: int, entries: Array, at: int, stride: int) -> None:
+def _store_lines(
+    tile: Array, width: int, lines: Array, first: int, count: int, entries: Array, at: int, stride: int
+) -> None:
     """No prefetcher foresees writes this far apart, so ask for the places of the next panel's."""
-    width, step = lanes(load(tile, 0)), lanes(load_line(tile, 0))
     for line in range(count):
         place = at + item(lines, first + line) * stride
-        store(entries, place, load(tile, line * width))
-        for ahead in range(width, 2 * width, step):
-            prefetch(entries, place + ahead)
+        for shift in range(0, width, lanes(load_line(tile, 0))):
+            store(entries, place + shift, load_line(tile, line * width + shift))
+            prefetch(entries, place + width + shift)
 
 
 @compiled
 def sweep(
     formula: Formula, targets: Packed, sources: Packed, tasks: Array, queue: Array, scratch: Scratch,
-    coef: Array, sums: Array, lines: Array, entries: Array,
+    coef: Array, sums: Array, lines: Array, entries: Array, sifts: bool | None,
 ) -> None:  # fmt: skip
     """Claim panels of the tasks, numbered through, from queue[0] up to queue[1].
 
     With coefficients, add each tile's weighted lines to `sums`; with none, copy its lines into `entries`.
+    `sifts` is None for dense rows, which spares them the compilation of the sparse loops.
     """
-    tile, d, sparse = scratch.tile, formula.n_columns, len(targets.starts) > 0
-    width = lanes(load(tile, 0))
-    task = passed = 0
+    tile, d, task, passed = scratch.tile, formula.n_columns, 0, 0
+    width = lanes(load(tile, 0)) if sifts is None else lanes(load_wide(tile, 0))
     while True:
         number = claim(queue, 0)
         if number >= queue[1]:
@@ -245,53 +297,77 @@ def sweep(
         at = tasks[task, TARGET_START] + (number - passed) * width
         out, stride = tasks[task, OUT_START] + (number - passed) * width, tasks[task, OUT_STRIDE]
         panel, stop = at // width, tasks[task, SOURCE_STOP]
-        if sparse:
+        if sifts is not None:
             _spread_panel(targets, panel, scratch, 1)
         for first in range(tasks[task, SOURCE_START], stop, TILE_SOURCES):
             count = min(TILE_SOURCES, stop - first)
-            if sparse and formula.differences:
-                n_slots = targets.slot_starts[panel + 1] - targets.slot_starts[panel]
-                _sparse_distances(sources, first, count, n_slots, scratch)
-            elif sparse:
-                _sparse_dots(sources, first, count, scratch)
+            if sifts is not None:
+                if formula.differences:
+                    _sparse_distances(
+                        sources, first, count, targets.slot_starts[panel + 1] - targets.slot_starts[panel], scratch
+                    )
+                else:
+                    _sparse_dots(sources, first, count, sifts, scratch)
             elif formula.differences:
                 _dense_distances(targets.values, at * d, sources.values, first, count, d, tile)
             else:
                 _dense_dots(targets.values, at * d, sources.values, first, count, d, tile)
-            _apply_kernel_function(formula, targets.norms, at, sources.norms, first, count, tile)
-            if coef.shape[1] > 0:
-                _add_weighted_lines(tile, scratch.tile_lines, width, 0, coef, first, count, sums, out, stride)
-            else:
-                _store_lines(tile, lines, first, count, entries, out, stride)
-        if sparse:
+            for part in range(0, width, lanes(load(tile, 0))):
+                if formula.code == RBF and 0 < coef.shape[1] <= 2 and count % 3 == 0:
+                    _add_rbf_lines(
+                        formula,
+                        targets.norms,
+                        at + part,
+                        sources.norms,
+                        first,
+                        count,
+                        tile[part:],
+                        width,
+                        coef,
+                        sums,
+                        out + part,
+                        stride,
+                    )
+                    continue
+                _apply_kernel_function(
+                    formula, targets.norms, at + part, sources.norms, first, count, tile[part:], width
+                )
+                _add_weighted_lines(tile, scratch.tile_lines, 0, part, coef, first, count, sums, out + part, stride)
+            if not coef.shape[1]:
+                _store_lines(tile, width, lines, first, count, entries, out, stride)
+        if sifts is not None:
             _spread_panel(targets, panel, scratch, 0)
 
 
 @compiled
 def rbf_of_distances(
-    gamma: float, distances: Array, held: Array, length: int, queue: Array, entries: Array, slots: Array
+    gamma: float, distances: Array, held: Array, lengths: Array, queue: Array, entries: Array, offsets: Array
 ) -> None:
-    """Row slots[j] of `entries` from row held[j] of `distances`, to the same bits as `sweep` gives."""
+    """The row at offsets[j] of `entries` from that at held[j] of `distances`, to the same bits as `sweep` gives."""
     rate = filled(load(entries, 0), 1) * (-gamma * _LOG2_E)
     while True:
         j = claim(queue, 0)
         if j >= queue[1]:
             return
-        source, target = held[j] * length, slots[j] * length
-        for shift in range(0, length, lanes(rate)):
-            store(entries, target + shift, exp2_nonpositive(load(distances, source + shift) * rate))
+        for shift in range(0, lengths[j], lanes(rate)):
+            store(entries, item(offsets, j) + shift, exp2(load(distances, item(held, j) + shift) * rate))
 
 
 @compiled
-def sum_cached_rows(
-    slab: Array, length: int, slots: Array, coef: Array, queue: Array, sums: Array, at: int, stride: int
-) -> None:
-    width = lanes(load(slab, 0))
+def sum_cached_rows(slab: Array, offsets: Array, tasks: Array, coef: Array, queue: Array, sums: Array) -> None:
+    """Claim runs of the tasks' targets, numbered through."""
+    task = passed = 0
     while True:
-        run = claim(queue, 0)
-        if run >= queue[1]:
+        number = claim(queue, 0)
+        if number >= queue[1]:
             return
-        for first in range(0, len(slots), _STREAMS):
-            count = min(_STREAMS, len(slots) - first)
-            for shift in range(run * CACHED_RUN, min((run + 1) * CACHED_RUN, length), width):
-                _add_weighted_lines(slab, slots[first:], length, shift, coef, first, count, sums, at + shift, stride)
+        length = tasks[task, TARGET_STOP] - tasks[task, TARGET_START]
+        while (number - passed) * CACHED_RUN >= length:
+            passed, task = passed + (length + CACHED_RUN - 1) // CACHED_RUN, task + 1
+            length = tasks[task, TARGET_STOP] - tasks[task, TARGET_START]
+        begin, stop = (number - passed) * CACHED_RUN, tasks[task, SOURCE_STOP]
+        at, stride = tasks[task, OUT_START], tasks[task, OUT_STRIDE]
+        for first in range(tasks[task, SOURCE_START], stop, _STREAMS):
+            count = min(_STREAMS, stop - first)
+            for shift in range(begin, min(begin + CACHED_RUN, length), lanes(load(slab, 0))):
+                _add_weighted_lines(slab, offsets, first, shift, coef, first, count, sums, at + shift, stride)

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 import threading
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import cupy
 import numpy as np
 
-from gpusvm.backends.cuda.launch import launch
+from gpusvm.backends.cuda.launch import prepared
 from gpusvm.backends.cuda.memory import Budget, DeviceArray, on_gpu, pinned
 from gpusvm.runtime.arrays import Array, Width, round_up
 from gpusvm.runtime.threads import current_team
@@ -90,19 +90,25 @@ def _copy(source: Array, target: Array) -> None:
 
 
 class Device:
-    """All CUDA kernels run on the main queue, in order, which is what makes reusing scratch memory safe."""
+    """All CUDA kernels run on the main queue, in order, which is what makes reusing scratch memory safe.
+
+    Launches are held back until something needs their results, so that all their tables cross in one copy.
+    """
 
     def __init__(self, number: int, limit: float = math.inf) -> None:
         self.number, self.budget = number, Budget(number, limit)
         self.lock = threading.RLock()  # a shared device serves one call at a time
         self._scratch: dict[str, Arena] = {}
         self.scratch_sizes: dict[str, int] = {}
-        self._received = np.empty(0, _BYTE)
+        self._received = [np.empty(0, _BYTE)] * 3  # one for `fetch`, and two that `fetch_later` takes in turn
+        self._tables, self._held = bytearray(), list[Callable[[], None]]()
+        self._requests = self._answered = 0
         self._copier: Queue | None = None
         self.main = Queue(number)
 
     @contextmanager
     def current(self) -> Iterator[None]:
+        self.flush()
         with on_gpu(self.number), self.main.stream:
             yield
 
@@ -116,6 +122,7 @@ class Device:
         if isinstance(home, Budget):
             return Arena(home.empty(round_up(max(size, 1), _ALIGNMENT), _BYTE))
         if home not in self._scratch or self._scratch[home].size < size:
+            self.flush()  # held launches keep the old memory alive
             grown = self._scratch.pop(home, None) is not None
             self._scratch[home] = self.arena(
                 self.budget, max(size + grown * size // 4, self.scratch_sizes.get(home, 0))
@@ -137,6 +144,7 @@ class Device:
         return [arena.part(at, *part) for at, part in zip(starts, parts, strict=False)]
 
     def send(self, host: Array, target: DeviceArray, queue: Queue | None = None) -> DeviceArray:
+        self.flush()
         with on_gpu(self.number):
             (queue or self.main).send(host, target)
         return target
@@ -145,39 +153,66 @@ class Device:
         """A flat copy on the device."""
         return self.send(host, self.scratch(home, host.size, np.dtype(dtype)))
 
-    def upload_together(self, home: Home, *tables: Array) -> list[DeviceArray]:
-        """Flat copies of small tables, for the price of one copy."""
-        parts = [(table.size, table.dtype) for table in tables]
-        *starts, size = laid_out(parts)
-        if size > STAGING_BYTES:
-            return [self.send(*pair) for pair in zip(tables, self.carve(home, parts), strict=True)]
-        arena, staging = self.arena(home, size), self.main.staging
-        with on_gpu(self.number):
-            staged = self.main.reserve(size)
-            for table, at, part in zip(tables, starts, parts, strict=True):
-                staging.part(staged + at, *part)[:] = table.reshape(-1)
-            arena.part(0, size, _BYTE).set(staging.part(staged, size, _BYTE), self.main.stream)
-        return [arena.part(at, *part) for at, part in zip(starts, parts, strict=True)]
-
-    def fetch(self, array: DeviceArray, host: Array | None = None) -> Array:
-        """Waits for the main queue. Without pinned memory of the caller's, the result lasts until the next fetch."""
-        if host is None:
-            if len(self._received) < array.nbytes:
-                planned = max(array.nbytes, self.scratch_sizes.get("result", 0))
-                self._received = pinned(self.number, round_up(planned, 8), _BYTE)
-            host = self._received[: array.nbytes].view(array.dtype)
-        with on_gpu(self.number):
-            if array.size:
-                array.get(self.main.stream, out=host, blocking=False)
-            self.main.wait()
-        return host
-
     def launch(self, name: str, width: Width, grid: Sequence[int], threads: int, *arguments: Any) -> None:
+        """Arguments that are arrays on the host are tables, which go to the device with the next flush."""
+        size = sum(value.nbytes + _ALIGNMENT for value in arguments if type(value) is np.ndarray)
+        if "tables" not in self._scratch or len(self._tables) + size > self._scratch["tables"].size:
+            self.flush()
+        arena, placed = self.arena("tables", size), list(arguments)
+        for k, value in enumerate(arguments):
+            if type(value) is np.ndarray:
+                placed[k] = arena.part(len(self._tables), value.size, value.dtype)
+                self._tables += value.tobytes() + bytes(-value.nbytes % _ALIGNMENT)
+        self.hold(prepared(name, width, grid, threads, *placed))
+
+    def hold(self, work: Callable[[], Any]) -> None:
+        """Work for the main stream, in its turn among the launches."""
+        self._held.append(work)
+
+    def flush(self) -> None:
+        if not self._held:
+            return
+        tables, held, self._tables, self._held = self._tables, self._held, bytearray(), []
         with on_gpu(self.number), self.main.stream:
-            launch(name, width, grid, threads, *arguments)
+            if tables:
+                self.main.send(np.frombuffer(tables, _BYTE), self._scratch["tables"].part(0, len(tables), _BYTE))
+            for work in held:
+                work()
+
+    def fetch(self, array: DeviceArray) -> Array:
+        """Waits for the main queue. The result lasts until the next fetch."""
+        return self._request(array, 0)()
+
+    def fetch_later(self, array: DeviceArray) -> Callable[[], Array]:
+        """One request is under way at a time, so that waiting for the stream is waiting for that request."""
+        self._wait_for(self._requests)
+        self._received[1:] = self._received[:0:-1]
+        return self._request(array, 1)
+
+    def _request(self, array: DeviceArray, buffer: int) -> Callable[[], Array]:
+        if len(self._received[buffer]) < array.nbytes:
+            self._received[buffer] = pinned(self.number, round_up(array.nbytes * 3 // 2, 4096), _BYTE)
+        host = self._received[buffer][: array.nbytes].view(array.dtype)
+        if array.size:
+            self.hold(lambda: array.get(self.main.stream, out=host, blocking=False))
+        self.flush()
+        self._requests = number = self._requests + 1
+
+        def answer() -> Array:
+            self._wait_for(number)
+            return host
+
+        return answer
+
+    def _wait_for(self, request: int) -> None:
+        if self._answered < request:
+            with on_gpu(self.number):
+                self.main.wait()
+            self._answered = self._requests
 
     def release(self) -> None:
         """Give the scratch memory back to the driver."""
+        self._tables, self._held = bytearray(), []
         with on_gpu(self.number):
             self.main.wait()
             if self._copier is not None:

@@ -106,11 +106,11 @@ class DeviceMatrix(Matrix):
         device, n, (values, indices, starts) = self._device, self.shape[0], self.source
         with device.lock, on_gpu(self.number):
             device.main.stream.wait_event(cupy.cuda.get_current_stream().record())  # the caller may still be writing
-            out, unused = device.scratch("taken", 4 * n, FLOAT64), device.scratch("rows", 0, INT64)
+            out, unused = device.scratch("taken", 4 * n, FLOAT64), np.zeros(0, INT64)
             sparse = (indices, indices.dtype.itemsize, starts) if self.is_sparse else (unused, 0, unused)
             device.launch(
                 "measure_rows", FLOAT64, (blocks_for(n, ROWS_PER_BLOCK),), GATHER_THREADS,
                 values, values.dtype == FLOAT64, *sparse, n, self.n_columns,
-                len(centre) > 0, device.upload(centre, FLOAT64, "rows"), out,
+                len(centre) > 0, centre, out,
             )  # fmt: skip
             return device.fetch(out).reshape(4, n).copy()

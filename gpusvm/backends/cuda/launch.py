@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import cupy
@@ -20,8 +20,8 @@ def raw_kernel(name: str, width: Width) -> Any:
     return cupy.RawKernel(source_of(declarations()[name][0]), name, options=options_for(width))
 
 
-def launch(name: str, width: Width, grid: Sequence[int], threads: int, *arguments: Any) -> None:
-    """On the current device and stream."""
+def prepared(name: str, width: Width, grid: Sequence[int], threads: int, *arguments: Any) -> Callable[[], None]:
+    """The launch, to be made on whichever device and stream are current then."""
     parameters, checked = parameters_of(name, width), []
     if len(arguments) != len(parameters):
         raise TypeError(f"{name} takes {len(parameters)} arguments, not {len(arguments)}")
@@ -35,8 +35,9 @@ def launch(name: str, width: Width, grid: Sequence[int], threads: int, *argument
         elif dtype is not None and value.dtype != dtype:
             raise TypeError(f"{name}: {parameter} must be {dtype}, not {value.dtype}")
         checked.append(value)
-    if min(grid) > 0:  # CuPy would run one block of an empty grid
-        raw_kernel(name, width)(tuple(map(int, grid)), (threads,), tuple(checked))
+    if min(grid) <= 0:  # CuPy would run one block of an empty grid
+        return lambda: None
+    return functools.partial(raw_kernel(name, width), tuple(map(int, grid)), (threads,), tuple(checked))
 
 
 def blocks_for(count: int, per_block: int) -> int:

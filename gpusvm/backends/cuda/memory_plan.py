@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-_WORKING_SETS = (1024, 512, 256, 128, 64)
+# From the roomiest plan down: the working set, how many of its blocks a result holds, and batches of rows in a call.
+_TIERS = ((1024, 32, 32), (1024, 8, 4), (512, 1, 2), (256, 1, 2), (128, 1, 2), (64, 1, 2))
+Tier = tuple[int, int, int]
 _LARGEST_FIXED_SHARE = 0.25
-_GRADIENT_BYTES_PER_ROW = 2 * 25 + 16  # two variables (v, G_bar, place, flags) and two sums
-_BYTES_PER_BATCH_ROW = {"rows": 8, "lines": 8, "coefficients": 16 + 8, "tasks": 48 + 40}
-_SPARE_ROWS = 4  # for a task and for alignment, where tables share a buffer
+_GRADIENT_BYTES_PER_ROW = 2 * 17 + 16 + 8  # two variables (v, place, flags), two sums and a number
+_TABLE_BYTES_PER_ROW = 128  # of a batch: its numbers, lines, coefficients, tasks and groups
+_AMPLE_OPERAND = 64 << 20  # with this much, more rows in a call save no time
 _SMALL_BUFFERS = 48 * 512  # the allocator rounds each of them up
 FULL_GRID = 1024  # blocks: several waves on the largest cards. A card's own number would make the sums' order its own
-_ROUNDS_OF_BLOCKS = 8  # working sets' worth of small problems that are fetched together
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class MemoryPlan:
     keeps_source: bool
     resident: bool  # whether all rows fit, packed in float32; if not, they are streamed until fewer are active
     cache_bytes: int
+    round_variables: int  # of each of two batches, whose gradients take from the optional bytes
 
     @property
     def partial_bytes(self) -> int:
@@ -46,7 +48,7 @@ class MemoryPlan:
     def scratch_sizes(self) -> dict[str, int]:
         """Buffers start at these sizes, so that no ordinary round has to allocate."""
         operands = dict.fromkeys(("sources", "targets", "tile 0", "tile 1"), self.operand_bytes)
-        tables = {name: size * (self.batch_rows + _SPARE_ROWS) for name, size in _BYTES_PER_BATCH_ROW.items()}
+        tables = {"tables": _TABLE_BYTES_PER_ROW * self.batch_rows}
         work = {"work": self.work_bytes, "panels": self.work_bytes, "partials": self.partial_bytes}
         return operands | tables | work | {"result": 8 * self.result_entries}
 
@@ -55,26 +57,26 @@ def packed_bytes(sizes: Sizes, rows: int, entries: int, itemsize: int) -> int:
     return entries * (itemsize + 4 * sizes.is_sparse) + rows * (itemsize + 8 * sizes.is_sparse)
 
 
-def _scratch(sizes: Sizes, working_set: int) -> tuple[int, int, int, int]:
-    batch_rows = working_set * (4 if working_set == _WORKING_SETS[0] else 2)
-    mean = -(-sizes.entries // max(1, sizes.n_rows))
+def _scratch(sizes: Sizes, tier: Tier) -> tuple[int, int, int, int]:
+    (working_set, blocks, batches), mean = tier, -(-sizes.entries // max(1, sizes.n_rows))
+    batch_rows = working_set * min(batches, max(4, min(sizes.n_rows, _AMPLE_OPERAND // (4 * mean + 1)) // working_set))
     entries = min(batch_rows * sizes.longest_row, 2 * batch_rows * mean + 16 * sizes.longest_row)
-    result_entries = working_set**2 * (_ROUNDS_OF_BLOCKS if working_set == _WORKING_SETS[0] else 1)
+    result_entries = working_set**2 * blocks
     result_entries = min(result_entries, max(1 << 18, 4 * sizes.n_rows**2))
-    work = max(8 * result_entries, 64 * sizes.longest_row * sizes.is_sparse)
+    work = max(8 * min(result_entries, 1 << 24), 64 * sizes.longest_row * sizes.is_sparse)
     return batch_rows, packed_bytes(sizes, batch_rows, entries, 8), result_entries, work
 
 
-def _required_bytes(sizes: Sizes, working_set: int) -> int:
-    batch_rows, operand, result_entries, work = _scratch(sizes, working_set)
-    per_batch_row = (sum(_BYTES_PER_BATCH_ROW.values()) + 16) * (batch_rows + _SPARE_ROWS)
+def _required_bytes(sizes: Sizes, tier: Tier) -> int:
+    batch_rows, operand, result_entries, work = _scratch(sizes, tier)
+    per_batch_row = (_TABLE_BYTES_PER_ROW + 8) * batch_rows
     scratch = 4 * operand + 8 * result_entries + 17 * work // 8 + per_batch_row + 24 * sizes.longest_row
     scratch += 4 * FULL_GRID + _SMALL_BUFFERS
     return scratch + _GRADIENT_BYTES_PER_ROW * (sizes.n_rows + 64)
 
 
 def least_bytes(sizes: Sizes) -> int:
-    return _required_bytes(sizes, _WORKING_SETS[-1])
+    return _required_bytes(sizes, _TIERS[-1])
 
 
 def too_little_memory(sizes: Sizes, available: int) -> MemoryError:
@@ -92,13 +94,14 @@ def plan_memory(sizes: Sizes, available: int, cache_budget: int) -> MemoryPlan:
     """
     if least_bytes(sizes) > available:
         raise too_little_memory(sizes, available)
-    roomy = (q for q in _WORKING_SETS if _required_bytes(sizes, q) <= _LARGEST_FIXED_SHARE * available)
-    working_set = next(roomy, _WORKING_SETS[-1])
-    optional = available - _required_bytes(sizes, working_set)
+    roomy = (tier for tier in _TIERS if _required_bytes(sizes, tier) <= _LARGEST_FIXED_SHARE * available)
+    tier = next(roomy, _TIERS[-1])
+    optional = available - _required_bytes(sizes, tier)
     packed = packed_bytes(sizes, sizes.n_rows, sizes.entries, 4)
     resident = packed <= optional
     keeps_source = 2 * (sizes.source_bytes + packed) <= optional
     left = optional - packed * resident - sizes.source_bytes * keeps_source
     gradient = _GRADIENT_BYTES_PER_ROW * (sizes.n_rows + 64)
     cache = min(cache_budget, left // 2)
-    return MemoryPlan(working_set, *_scratch(sizes, working_set), gradient, optional, keeps_source, resident, cache)
+    variables = max(1, min(1 << 20, left // (8 * _GRADIENT_BYTES_PER_ROW)))
+    return MemoryPlan(tier[0], *_scratch(sizes, tier), gradient, optional, keeps_source, resident, cache, variables)

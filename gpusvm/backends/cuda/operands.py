@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from gpusvm.backends.cpu import packing
 from gpusvm.backends.cuda.device import Device, Home, Parts, Queue, beyond, laid_out
@@ -31,6 +33,11 @@ class DeviceRows(NamedTuple):
     indices: DeviceArray = None
     starts: DeviceArray = None
     host_starts: Array | None = None
+    rows: Any = None  # of a sparse operand: which of these rows it consists of, on either side
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return self.norms.size if self.host_starts is None else len(self.host_starts) - 1
 
 
 class StreamedRows(NamedTuple):
@@ -59,7 +66,7 @@ class Packer:
     def _room(self, data: Matrix, rows: Array, home: Home) -> DeviceRows:
         starts, parts = self._layout(data, rows)
         arrays = self._device.carve(home, parts)
-        return DeviceRows(*arrays) if starts is None else DeviceRows._make((*arrays, starts))
+        return DeviceRows(*arrays) if starts is None else DeviceRows._make((*arrays, starts, np.arange(len(rows))))
 
     def pack(
         self, data: Matrix, source: SourceRows | None, rows: Array, home: Home, queue: Queue | None = None
@@ -90,14 +97,13 @@ class Packer:
         device, d = self._device, data.n_columns
         shape = self._width, (blocks_for(len(rows), ROWS_PER_BLOCK),), GATHER_THREADS
         read = source.values, source.values.dtype == FLOAT64
-        numbers, centre = device.upload_together("rows", rows.astype(INT64, copy=False), self._centre)
-        chosen, norms = (numbers, len(rows)), beyond(packed.norms, first)
+        chosen, norms = (rows.astype(INT64, copy=False), len(rows)), beyond(packed.norms, first)
         if data.is_sparse:
             written = beyond(packed.starts, first), packed.values, packed.indices, norms
             device.launch("gather_sparse", *shape, *read, source.indices, source.starts, *chosen, *written)
         else:
             values = beyond(packed.values, first * d)
-            device.launch("gather_dense", *shape, *read, d, centre, *chosen, values, norms)
+            device.launch("gather_dense", *shape, *read, d, self._centre, *chosen, values, norms)
 
     def tiles(self, streamed: StreamedRows, source: SourceRows | None) -> Iterator[tuple[int, DeviceRows]]:
         """Each tile and its first row. The caller queues its work on a tile before it asks for the next.

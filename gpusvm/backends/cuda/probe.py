@@ -27,7 +27,7 @@ def obstacle() -> str | None:
 def obstacle_on(number: int) -> str | None:
     try:
         with on_gpu(number):
-            raw_kernel("update_gradient", FLOAT64).compile()
+            raw_kernel("violating_pairs", FLOAT64).compile()
     except MemoryError:
         return (
             f"GPU {number} has no free memory: see who holds it with `nvidia-smi`, or name another as device='cuda:N'"

@@ -31,11 +31,11 @@ class Expansion:
         self._n_groups = len(starts) - 1
         self._order = np.arange(len(coef))
         if self._n_groups == 1:
-            self._order = summing_order(vectors, self._order, coef)
+            self._order = summing_order(vectors, self._order, starts, coef)
         self._may_keep = True
         # With thousands of classes, even one panel's sums for all groups would be too large.
         groups = max(1, engine.tuning.batch_entries // (coef.shape[1] * engine.lanes))
-        self.tile_rows = min(engine.tile_rows, max(1, groups // self._n_groups) * engine.lanes)
+        self.tile_rows = min(engine.batch_rows, max(1, groups // self._n_groups) * engine.lanes)
         self._parts = [
             (first, stop, self._batches(starts[first : stop + 1]))
             for first, stop in runs_within(np.ones_like(sizes_of(starts)), groups)

@@ -1,73 +1,83 @@
-"""The gradient of one problem within one process, on any engine."""
+"""The gradient of a batch of problems within one process, on any engine.
+
+An update only adds its products to running sums. The reduction takes those off the first v as it reads them, and
+sets the flags that changed, so a round passes over the active variables once.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
 
-from gpusvm.backends.interface import Blocks, Buffer, Engine, GradientStore, Violators
-from gpusvm.backends.local.cached_block import write_from_cache
-from gpusvm.backends.local.kept_block import KeptBlock
-from gpusvm.backends.local.panes import PaneSums
+import numpy as np
+
+from gpusvm.backends.interface import ActiveVariables, Blocks, Engine, Pending, Violators
+from gpusvm.backends.local.kept_blocks import KeptBlocks
+from gpusvm.backends.local.sums import Sums
+from gpusvm.backends.local.tasks import square_blocks
 from gpusvm.data.matrix import Matrix
 from gpusvm.runtime.arrays import FLOAT64, Array
 
-SHRINK_SHARE = 0.1
+SHRINK_SHARE = 0.2  # dropping less does not repay packing the rest anew
 _CACHED_SHRINK_SHARE = 0.4  # the cached rows have the old length, and are lost
 
 
 class LocalGradient:
-    _sums: PaneSums
-    _store: GradientStore
-    _out: Buffer
+    _sums: Sums
+    _active: ActiveVariables
 
-    def __init__(
-        self, engine: Engine, data: Matrix, sums_for: Callable[[Array], PaneSums], kept: KeptBlock | None = None
-    ) -> None:
-        self._engine, self._data, self._sums_for = engine, data, sums_for
-        self._kept = kept or KeptBlock(engine.allocate_block)
+    def __init__(self, engine: Engine, sums_for: Callable[[Array, Array], Sums], kept: KeptBlocks | None) -> None:
+        """Without `kept`, blocks are computed whole: that costs a device less than it costs the host to mend them."""
+        self._engine, self._sums_for, self._kept = engine, sums_for, kept
         self.shrinking_pays_from = SHRINK_SHARE
 
-    def reset(self, rows: Array, v: Array, g_bar: Array, flags: Array) -> None:
+    def reset(self, rows: Array, starts: Array, v: Array, g_bar: Array, flags: Array) -> None:
         self.close()
-        self._rows = rows
-        self._sums = self._sums_for(rows)
-        self._out = self._engine.allocate(2 * self._sums.stride, FLOAT64)
-        self._store = self._engine.gradient_store(v, g_bar, flags, self._sums.sum_at)
+        engine, self._sums = self._engine, self._sums_for(rows, starts)
+        self._rows, self._starts, self._first, self._changes = rows, starts, (v.copy(), g_bar.copy()), rows[:0]
+        sums = engine.allocate(2 * self._sums.stride, FLOAT64)
+        engine.clear(sums)
+        first_v, own_flags, sum_at = engine.own_copies(v, flags, self._sums.at)
+        self._active = ActiveVariables(first_v, own_flags, sum_at, sums)
         # Once the cache holds every row that is used, shorter rows would only have to be completed later.
-        covered = sum(len(pane.rows) for pane in self._sums.panes)
-        capacity = min(pane.capacity for pane in self._sums.panes)
+        segments = self._sums.segments
+        covered = np.bincount(self._sums.problems, segments.sizes[self._sums.used]).max()
+        holds_all = 2 * segments.capacity >= covered
         self.shrinking_pays_from = (
-            SHRINK_SHARE if not capacity else _CACHED_SHRINK_SHARE if 2 * capacity < covered else math.inf
+            SHRINK_SHARE if not segments.capacity else math.inf if holds_all else _CACHED_SHRINK_SHARE
         )
 
-    def violators(self, slices: int, groups: int, watched: Array) -> Violators:
-        return self._store.violators(slices, groups, watched)
+    def violators(self, slice_starts: Array, groups: int, watched: Array) -> Pending[Violators]:
+        changes, self._changes = self._changes, self._changes[:0]
+        return self._engine.reduce(self._active, self._starts, changes, slice_starts, groups, watched)
 
-    def block(self, positions: Array, capacity: int) -> Blocks:
-        engine = self._engine
-        cached = engine.caches_rows and not engine.remote and all(pane.capacity for pane in self._sums.panes)
-        if cached:
-            write = partial(write_from_cache, self._sums, self._sums.sum_at[positions])
-        else:
-            write = partial(engine.write_block, self._data)
-        return self._kept.refreshed(self._rows[positions], capacity, write)
+    def blocks(self, positions: Array, starts: Array) -> Pending[Blocks]:
+        engine, data, rows = self._engine, self._sums.segments.data, self._rows[positions]
+        if self._kept is not None:
+            cached = (self._sums, positions) if engine.caches_rows and self._sums.segments.capacity else None
+            blocks = self._kept.refreshed(engine, data, rows, starts, cached)
+            return lambda: blocks
+        blocks = square_blocks(engine, data, rows, starts)
+        values = engine.fetch_later(blocks.values)
+        return lambda: blocks._replace(values=values())
 
     def update(
-        self, positions: Array, flags: Array, sources: Array, coef: Array, visitors: Matrix | None = None
-    ) -> None:
-        self._sums.compute(sources, coef, self._out, visitors)
-        self._store.update(positions, flags, self._out, self._sums.stride)
+        self, positions: Array, flags: Array, sources: Array, source_starts: Array, coef: Array,
+        elsewhere: Matrix | None = None,
+    ) -> None:  # fmt: skip
+        self._sums.add(sources, source_starts, coef, self._active.sums, elsewhere)
+        standing = self._changes[~np.isin(self._changes >> 8, positions)] if len(self._changes) else self._changes
+        self._changes = np.sort(np.concatenate((standing, positions << 8 | flags)))
 
     def read(self) -> tuple[Array, Array]:
-        return self._store.read()
+        (v, g_bar), sums = self._first, self._engine.fetch(self._active.sums).reshape(2, -1)
+        return v - sums[0].take(self._sums.at), g_bar + sums[1].take(self._sums.at)
 
     @property
     def is_open(self) -> bool:
-        return "_store" in vars(self)
+        return "_sums" in vars(self)
 
     def close(self) -> None:
         """Let go of the memory now, so that the old and the new active set never hold it together."""
-        for name in ("_sums", "_store", "_out"):
-            vars(self).pop(name, None)
+        for name in ("_sums", "_active"):
+            self.__dict__.pop(name, None)

@@ -6,45 +6,47 @@ import math
 import threading
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from gpusvm.backends.interface import Blocks, Engine, Gradient, LocalWorkspace, Tuning
+from gpusvm.backends.local.class_tiles import ClassTiles
 from gpusvm.backends.local.gradient import LocalGradient
-from gpusvm.backends.local.kept_block import KeptBlock
-from gpusvm.backends.local.panes import Pane, PaneSums
-from gpusvm.backends.local.tasks import entries_of, product_of, ragged_products, square_blocks
+from gpusvm.backends.local.kept_blocks import KeptBlocks
+from gpusvm.backends.local.row_cache import Segments
+from gpusvm.backends.local.sums import Sums
+from gpusvm.backends.local.tasks import entries_of, ragged_products, square_blocks
 from gpusvm.data.kernel_function import KernelFunction
-from gpusvm.data.matrix import Matrix
-from gpusvm.runtime.arrays import FLOAT64, Array, Width, round_up
+from gpusvm.runtime.arrays import FLOAT64, Array, Width, round_up, run_numbers, starts_of
 from gpusvm.runtime.threads import side_by_side
 
-_CACHE_PER_BLOCK = 4  # whoever asks for a small cache does not want a large block either
+_CACHE_PER_BLOCK = 6  # whoever asks for a small cache does not want large blocks either
+_NEARLY_ALL = 0.85  # of its classes' rows: a problem with fewer active ones packs them for itself
+_WORTH_THE_CACHE = 0.15  # of its segments' rows: a product for fewer is computed afresh
 
 
 class LocalGram:
-    """Where rows are worth caching and the budget is ample, there is one cached pane for each class.
+    """Each class is one segment, which all problems share: class pairs, folds and values of C.
 
-    All problems share those panes: class pairs, folds and values of C. Otherwise each gradient packs its
-    own active rows, and its cache holds more rows as shrinking shortens them.
+    Where rows are worth caching and the budget is ample, so is the cache. Otherwise each batch caches its own
+    active rows, and holds more of them as shrinking shortens them.
     """
 
     def __init__(
-        self,
-        workspace: LocalWorkspace,
-        kernel: KernelFunction,
-        classes: Array | None,
-        reused: bool,
-        shared_pane: Callable[[Engine, Matrix, Array, int], Pane] = Pane,
-    ) -> None:
-        self.data, self.kernel = workspace.data, kernel
-        self._workspace, self._reused, self._new_shared_pane = workspace, reused, shared_pane
-        n = self.data.shape[0]
-        # With two classes every problem spans all rows, so one pane serves.
-        self._classes = classes if classes is not None and classes.max(initial=0) > 1 else np.zeros(n, np.int64)
+        self, workspace: LocalWorkspace, kernel: KernelFunction, classes: Array | None, reused: bool,
+        segments: Callable[[Engine, Array, Array, int], Segments] | None = None,
+    ) -> None:  # fmt: skip
+        self.data, self.kernel, self._workspace, self._reused = workspace.data, kernel, workspace, reused
+        self._new_segments = segments or (lambda engine, *layout: Segments(engine, workspace.data, *layout))
+        # With two classes every problem spans all rows, so one segment serves.
+        several = classes is not None and classes.max(initial=0) > 1
+        self._classes = classes if classes is not None and several else np.zeros(self.data.shape[0], np.int64)
+        self._sizes = np.bincount(self._classes)
         self._engines: dict[Width, Engine] = {}
-        self._shared: dict[Width, dict[int, Pane]] = {}
-        self._kept: dict[tuple[int, Width], KeptBlock] = {}
+        self._shared: dict[Width, Segments] = {}
+        self._tiles: dict[Width, ClassTiles] = {}
+        self._kept: dict[tuple[int, Width], KeptBlocks] = {}
         self._lock = threading.RLock()
 
     def engine(self, width: Width) -> Engine:
@@ -55,77 +57,94 @@ class LocalGram:
 
     def tuning(self, width: Width) -> Tuning:
         tuning = self.engine(width).tuning
-        affordable = math.isqrt(self._workspace.cache_bytes // (_CACHE_PER_BLOCK * width.itemsize * side_by_side()))
         largest = tuning.largest_working_set // (1 if self._reused else 2)  # one solve does not repay the fresh pages
-        return replace(tuning, largest_working_set=max(tuning.working_set, min(largest, affordable)))
+        entries = tuning.round_entries
+        if not self.engine(width).remote:
+            entries = min(entries, self._workspace.cache_bytes // (_CACHE_PER_BLOCK * width.itemsize * side_by_side()))
+        largest = max(tuning.working_set, min(largest, math.isqrt(entries)))
+        return replace(tuning, largest_working_set=largest, round_entries=entries, keeps_all_rows=self._is_ample(width))
 
     def gradient(self, width: Width) -> Gradient:
         with self._lock:
-            if self._workspace.cache_bytes < 12 * self.data.shape[0] ** 2:  # no room for both widths
-                self._shared = {width: self._shared.get(width, {})}
             engine = self.engine(width)
-            # A thread's problems take turns at one block: fresh pages would cost as much as the entries in them.
-            kept = self._kept.setdefault((threading.get_ident(), width), KeptBlock(engine.allocate_block))
-        return LocalGradient(engine, self.data, lambda rows: self._sums(rows, width), kept)
+            if self._workspace.cache_bytes < 12 * self.data.shape[0] ** 2:  # no room for both widths
+                self._shared = {width: self._shared[width]} if width in self._shared else {}
+            if self._is_ample(width):
+                self._shared_segments(width)
+            kept = None if engine.remote else self._kept.setdefault((threading.get_ident(), width), KeptBlocks(width))
+        return LocalGradient(engine, partial(self._sums, width=width), kept)
+
+    def expect_blocks(self, rows: Array, starts: Array, width: Width) -> None:
+        if len(self._sizes) == 1 or len(starts) <= 3:
+            return
+        if width not in self._tiles or self._tiles[width].pairs_of(rows, starts) is None:
+            self._tiles = {}
+            used = np.flatnonzero(np.bincount(rows))
+            self._tiles = {width: ClassTiles(self.engine(width), self.data, self._classes, used)}
 
     def blocks(self, rows: Array, starts: Array, width: Width) -> Blocks:
-        return square_blocks(self.engine(width), self.data, rows, starts)
+        if (tiles := self._tiles.get(width)) and (pairs := tiles.pairs_of(rows, starts)):
+            return tiles.blocks(pairs)
+        blocks = square_blocks(self.engine(width), self.data, rows, starts)
+        return blocks._replace(values=self.engine(width).fetch(blocks.values))
 
     def entries(self, lines: Array, columns: Array) -> Array:
         return entries_of(self.engine(FLOAT64), self.data, lines, columns)
 
-    def product(self, targets: Array, sources: Array, coef: Array, width: Width) -> Array:
-        engine = self.engine(width)
-        if not self._shared.get(width) or not len(targets):
-            return product_of(engine, self.data, targets, self.data, sources, coef)
-        sums = self._sums(targets, width)
-        out = engine.result(coef.shape[1] * sums.stride, FLOAT64)
-        sums.compute(sources, coef, out)
-        return engine.fetch(out).reshape(-1, sums.stride)[:, sums.sum_at]
-
     def products(
-        self,
-        targets: Array,
-        target_starts: Array,
-        sources: Array,
-        source_starts: Array,
-        coef: Array,
-        width: Width,
+        self, targets: Array, target_starts: Array, sources: Array, source_starts: Array, coef: Array, width: Width
     ) -> Array:
-        return ragged_products(self.engine(width), self.data, targets, target_starts, sources, source_starts, coef)
+        engine, shared = self.engine(width), self._shared.get(width)
+        if shared is not None and shared.capacity and len(targets):
+            sums = Sums.shared(shared, self._classes[targets], self._by_class[1][targets], target_starts)
+            if len(targets) >= _WORTH_THE_CACHE * sums.stride:
+                out = engine.result(coef.shape[1] * sums.stride, FLOAT64)
+                engine.clear(out)
+                sums.add(sources, source_starts, coef, out)
+                return engine.fetch(out).reshape(-1, sums.stride).take(sums.at, axis=1)
+        return ragged_products(engine, self.data, targets, target_starts, sources, source_starts, coef)
 
     def make_room(self, size: float) -> None:
         with self._lock:
-            panes = [pane for shared in self._shared.values() for pane in shared.values() if not pane.engine.remote]
-            held = sum(pane.capacity * pane.length * pane.engine.width.itemsize for pane in panes)
+            held = sum(own.slab.nbytes for own in self._shared.values() if own.capacity and not own.engine.remote)
             if held and held + size * side_by_side() > self._workspace.cache_bytes:
                 self._shared = {}
 
     def close(self) -> None:
-        self._shared.clear()
-        self._kept.clear()
-        self._engines.clear()
+        for held in (self._shared, self._tiles, self._kept, self._engines):
+            held.clear()
 
-    def _sums(self, rows: Array, width: Width) -> PaneSums:
-        engine = self.engine(width)
-        budget, n = self._workspace.cache_bytes, self.data.shape[0]
+    @cached_property
+    def _by_class(self) -> tuple[Array, Array]:
+        """The rows in the order of their classes, and each row's place in its class."""
+        rows, starts = self._classes.argsort(kind="stable"), starts_of(self._sizes)
+        places = np.empty_like(rows)
+        places[rows] = np.arange(len(rows)) - starts[run_numbers(starts)]
+        return rows, places
+
+    def _budget(self, width: Width) -> int:
+        engine, budget, n = self.engine(width), self._workspace.cache_bytes, self.data.shape[0]
         holds_all = budget >= n * round_up(n, engine.lanes) * width.itemsize
-        if not engine.caches_rows and not (self._reused and engine.caches_reused_rows and holds_all):
-            budget = 0
-        sizes = np.bincount(self._classes)
-        capacity = budget // (int(round_up(sizes, engine.lanes).sum()) * width.itemsize)
-        if 2 * capacity < np.sort(sizes)[-2:].sum():
-            present = np.zeros(n, bool)
-            present[rows] = True
-            return PaneSums([Pane(engine, self.data, np.flatnonzero(present), budget // side_by_side())], rows)
-        classes, pane_of = np.unique(self._classes[rows], return_inverse=True) if len(sizes) > 1 else ([0], None)
-        return PaneSums([self._shared_pane(int(c), engine, capacity) for c in classes], rows, pane_of)
+        return budget * (engine.caches_rows or (self._reused and engine.caches_reused_rows and holds_all))
 
-    def _shared_pane(self, label: int, engine: Engine, capacity: int) -> Pane:
+    def _is_ample(self, width: Width) -> bool:
+        """Whether each segment can keep half the rows of the largest problem."""
+        length = int(round_up(self._sizes, self.engine(width).lanes).sum())
+        capacity = (self._budget(width) - 4 * len(self._sizes) * self.data.shape[0]) // (length * width.itemsize)
+        return bool(2 * capacity >= np.sort(self._sizes)[-2:].sum())
+
+    def _shared_segments(self, width: Width) -> Segments:
         with self._lock:
-            panes = self._shared.setdefault(engine.width, {})
-            if label not in panes:
-                rows = np.flatnonzero(self._classes == label)
-                budget = capacity * round_up(len(rows), engine.lanes) * engine.width.itemsize
-                panes[label] = self._new_shared_pane(engine, self.data, rows, budget)
-            return panes[label]
+            if width not in self._shared:
+                layout = self._by_class[0], starts_of(self._sizes), self._budget(width) * self._is_ample(width)
+                self._shared[width] = self._new_segments(self.engine(width), *layout)
+            return self._shared[width]
+
+    def _sums(self, rows: Array, starts: Array, width: Width) -> Sums:
+        budget = self._budget(width)
+        if self._is_ample(width) or (not budget and len(starts) > 2):
+            sums = Sums.shared(self._shared_segments(width), self._classes[rows], self._by_class[1][rows], starts)
+            if budget or len(rows) >= _NEARLY_ALL * self._sizes[sums.used].sum():
+                return sums
+        share = side_by_side() * (self.engine(width).tuning.in_flight if len(starts) > 2 else 1)
+        return Sums.private(self.engine(width), self.data, rows, starts, budget // share)

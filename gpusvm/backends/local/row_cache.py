@@ -1,54 +1,118 @@
-"""Which kernel rows a cache of fixed capacity holds, and where. The entries are the engine's business."""
+"""Segments of target rows, packed once, and the cache of kernel rows against them."""
 
 from __future__ import annotations
 
+import threading
+from typing import NamedTuple
+
 import numpy as np
 
-from gpusvm.runtime.arrays import Array
+from gpusvm.backends.interface import Buffer, Engine, Operand
+from gpusvm.backends.local.tasks import padded_runs, task_table
+from gpusvm.data.matrix import Matrix
+from gpusvm.runtime.arrays import Array, sizes_of
 from gpusvm.runtime.jit import compiled
+from gpusvm.runtime.simd import item, store
+
+_FEWEST_CACHED_ROWS = 32  # a smaller cache would never be hit
 
 
-class RowSlots:
-    """Least-recently-used assignment of data rows to slots."""
+class Slots(NamedTuple):
+    """Each segment has `capacity` slots. Slots and keys are stored plus one, so that fresh pages mean "none"."""
 
-    def __init__(self, n_rows: int, capacity: int) -> None:
-        self.capacity = capacity
-        self.slot_of = np.full(n_rows, -1, np.int32)
-        self._row_in = np.empty(capacity, np.int64)
-        self._last_used = np.zeros(capacity, np.int64)
-        self._filled = self._clock = 0
+    capacity: int
+    n_keys: int
+    slot_of: Array  # [segment, key]
+    key_in: Array  # [segment, slot]
+    last_used: Array  # [segment, slot]; 0 once the hand has passed
+    hands: Array  # the slot that each segment looks at next
 
-    def assign(self, rows: Array) -> tuple[Array, Array]:
-        """The slots of at most `capacity` distinct rows, and which of the rows must now be computed."""
+    @classmethod
+    def empty(cls, segments: int, n_keys: int, capacity: int) -> Slots:
+        tables = (np.zeros(segments * size, np.int32) for size in (n_keys, capacity, capacity, 1))
+        return cls(capacity, n_keys, *tables)
+
+
+class Segments:
+    """With a budget, K(a segment's targets, a source) is kept, keyed by the source's number below `n_keys`."""
+
+    def __init__(
+        self, engine: Engine, data: Matrix, rows: Array, starts: Array, cache_bytes: int = 0,
+        most_rows: int | None = None, n_keys: int | None = None,
+    ) -> None:  # fmt: skip
+        self.engine, self.data, self.sizes = engine, data, sizes_of(starts)
+        targets, self.starts = padded_runs(rows, starts[:-1], self.sizes, engine.lanes)
+        self.lengths, self.packed = sizes_of(self.starts), self._pack(targets)
+        self.lock = threading.Lock()  # held from `hold` until its rows have been read
+        self.slab: Buffer = None
+        self.capacity = self._clock = 0
+        n_keys = n_keys or data.shape[0]
+        affordable = (cache_bytes - 4 * len(self.sizes) * n_keys) // max(1, len(targets) * engine.width.itemsize)
+        self._reserve(min(most_rows or n_keys, affordable), n_keys)
+
+    def _pack(self, targets: Array) -> Operand:
+        return self.engine.pack_targets(self.data, targets, keep=True)
+
+    def _reserve(self, capacity: int, n_keys: int) -> None:
+        while capacity >= _FEWEST_CACHED_ROWS:
+            try:
+                self.slab = self.engine.allocate_cache(capacity * int(self.starts[-1]))
+            except MemoryError:
+                capacity //= 2
+            else:
+                self.capacity, self.slots = int(capacity), Slots.empty(len(self.sizes), n_keys, int(capacity))
+                return
+
+    @property
+    def step(self) -> int:
+        """The most rows that one call of `hold` takes."""
+        return min(self.engine.batch_rows, self.capacity if self.capacity < self.slots.n_keys else 1 << 62)
+
+    def hold(self, segments: Array, keys: Array, data: Matrix, rows: Array) -> Array:
+        """Where in the slab these rows of `data` begin, each for its segment. Segments come in rising order."""
         self._clock += 1
-        slots, missing = np.empty((2, len(rows)), np.int64)
-        missing = missing[: _touch(rows, self.slot_of, self._last_used, self._clock, slots, missing)]
-        if len(missing):
-            slots[missing] = vacated = self._vacate(len(missing))
-            self._row_in[vacated] = arriving = rows[missing]
-            self.slot_of[arriving], self._last_used[vacated] = vacated, self._clock
-        return slots, missing
+        slots, missing = np.empty((2, len(keys)), np.int64)
+        missing = missing[: _assign(self.slots, segments, keys, self._clock, slots, missing)]
+        offsets = self.starts[segments] * self.capacity + slots * self.lengths[segments]
+        try:
+            if len(missing):
+                self._compute(segments[missing], data, rows[missing], offsets[missing])
+        except BaseException:  # no half-written row may pass for whole
+            self.slots = Slots.empty(len(self.sizes), self.slots.n_keys, self.capacity)
+            raise
+        return offsets
 
-    def _vacate(self, count: int) -> Array:
-        filled = self._filled
-        self._filled = min(self.capacity, filled + count)
-        fresh = np.arange(filled, self._filled)
-        if len(fresh) == count:
-            return fresh
-        oldest = np.argsort(self._last_used[:filled], kind="stable")[: count - len(fresh)]
-        self.slot_of[self._row_in[oldest]] = -1
-        return np.concatenate((fresh, oldest))
+    def _compute(self, segments: Array, data: Matrix, rows: Array, offsets: Array) -> None:
+        """All problems' new rows for a segment are one large tile."""
+        ends = np.flatnonzero(np.append(segments[1:] != segments[:-1], True)) + 1
+        used = segments[ends - 1]
+        tasks = task_table(len(used), self.starts[used], self.starts[used + 1], np.append(0, ends[:-1]), ends, 0, 1)
+        self.engine.fill(self.packed, self.engine.pack_sources(data, rows), tasks, offsets, self.slab)
 
 
 @compiled
-def _touch(rows: Array, slot_of: Array, last_used: Array, clock: int, slots: Array, missing: Array) -> int:
-    """Note the use of the rows that are held, and list the others."""
+def _assign(table: Slots, segments: Array, keys: Array, clock: int, slots: Array, missing: Array) -> int:
+    """Give each key a slot by the clock algorithm: a row goes if it has not been used since the hand last passed."""
     count = 0
-    for k in range(len(rows)):
-        slots[k] = slot_of[rows[k]]
-        if slots[k] >= 0:
-            last_used[slots[k]] = clock
-        else:
-            missing[count] = k
-            count += 1
+    for evicting in range(2):
+        for k in range(len(keys)):
+            segment = item(segments, k)
+            first, keyed = segment * table.capacity, segment * table.n_keys
+            slot = item(table.slot_of, keyed + item(keys, k)) - 1
+            while slot < 0 and evicting:
+                hand = item(table.hands, segment)
+                store(table.hands, segment, (hand + 1) % table.capacity)
+                if item(table.last_used, first + hand) == 0:
+                    slot, old = hand, item(table.key_in, first + hand)
+                    if old:
+                        store(table.slot_of, keyed + old - 1, 0)
+                    store(table.key_in, first + slot, item(keys, k) + 1)
+                    store(table.slot_of, keyed + item(keys, k), slot + 1)
+                    store(missing, count, k)
+                    count += 1
+                elif item(table.last_used, first + hand) != clock:
+                    store(table.last_used, first + hand, 0)
+            if slot >= 0:
+                store(table.last_used, first + slot, clock)
+                store(slots, k, slot)
     return count

@@ -7,22 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from gpusvm.backends.interface import TASK_COLUMNS, Blocks, Engine
+from gpusvm.backends.interface import SOURCE_START, SOURCE_STOP, TASK_COLUMNS, Blocks, Buffer, Engine, Operand
 from gpusvm.data.matrix import Matrix
 from gpusvm.runtime.arrays import (
     FLOAT64,
     Array,
     concatenated_ranges,
+    one_run,
     round_up,
+    run_numbers,
     runs_within,
     sizes_of,
     starts_of,
 )
 from gpusvm.runtime.jit import compiled
-
-
-def one_task(n_targets: int, n_sources: int, out_start: int, out_stride: int) -> Array:
-    return np.array([[0, n_targets, 0, n_sources, out_start, out_stride]], np.int64)
+from gpusvm.runtime.simd import item, store
 
 
 def task_table(count: int, *columns: Any) -> Array:
@@ -30,6 +29,14 @@ def task_table(count: int, *columns: Any) -> Array:
     for index, column in enumerate(columns):
         tasks[:, index] = column
     return tasks
+
+
+def within(tasks: Array, low: int, high: int) -> Array:
+    """What is left of the tasks with only the sources from `low` to `high`, which then count from 0."""
+    tasks = tasks.copy()
+    ends = tasks[:, SOURCE_START : SOURCE_STOP + 1]
+    np.minimum(np.maximum(ends - low, 0), high - low, out=ends)
+    return tasks[ends[:, 0] < ends[:, 1]]
 
 
 def padded(rows: Array, lanes: int) -> Array:
@@ -43,43 +50,48 @@ def padded_runs(rows: Array, firsts: Array, sizes: Array, lanes: int) -> tuple[A
     return rows.take(concatenated_ranges(firsts, lengths), mode="clip"), starts_of(lengths)
 
 
-def summing_order(data: Matrix, sources: Array, coef: Array) -> Array:
-    """Coefficients of alternating sign keep the partial sums small, and with them float32's error.
+def summing_order(data: Matrix, sources: Array, starts: Array, coef: Array) -> Array:
+    """Within each run. Coefficients of alternating sign keep the partial sums small, and with them float32's error.
 
-    Sparse rows of equal length in a run spare the processor its mispredicted loop ends.
+    Sparse rows of equal length in a row spare the processor its mispredicted loop ends.
     """
     order = np.empty(len(sources), np.int64)
-    _interleave(coef[:, 0] > 0, order)
+    _interleave(coef[:, 0] > 0, starts, order)
     if not data.is_sparse:
         return order
-    return order[data.row_lengths[sources[order]].astype(np.uint16).argsort(kind="stable")]  # a radix sort
+    by_length = data.row_lengths[sources[order]].astype(np.uint16).argsort(kind="stable")  # a radix sort
+    return order[by_length if len(starts) == 2 else by_length[run_numbers(starts)[by_length].argsort(kind="stable")]]
 
 
 @compiled
-def _interleave(rises: Array, order: Array) -> None:
+def _interleave(rises: Array, starts: Array, order: Array) -> None:
     """Take from the rising and the falling in turn, at the rates at which both end together."""
-    n_rising = 0
-    for rising in rises:
-        n_rising += rising
-    next_rising = next_falling = credit = 0
-    for place in range(len(order)):
-        credit += n_rising
-        if 2 * credit >= len(order):
-            credit -= len(order)
-            while not rises[next_rising]:
+    for run in range(len(starts) - 1):
+        first, stop = item(starts, run), item(starts, run + 1)
+        next_rising = next_falling = first
+        n_rising = credit = 0
+        for k in range(first, stop):
+            n_rising += rises[k]
+        for place in range(first, stop):
+            credit += n_rising
+            if 2 * credit >= stop - first:
+                credit -= stop - first
+                while not rises[next_rising]:
+                    next_rising += 1
+                store(order, place, next_rising)
                 next_rising += 1
-            order[place], next_rising = next_rising, next_rising + 1
-        else:
-            while rises[next_falling]:
+            else:
+                while rises[next_falling]:
+                    next_falling += 1
+                store(order, place, next_falling)
                 next_falling += 1
-            order[place], next_falling = next_falling, next_falling + 1
 
 
 def kernel_rows(engine: Engine, data: Matrix, targets: Array, sources: Array, source_data: Matrix) -> Array:
     """K[sources, targets] on the host, each line padded to whole lanes."""
     targets = padded(targets, engine.lanes)
     out = engine.result(len(sources) * len(targets), engine.width)
-    tasks = one_task(len(targets), len(sources), 0, len(targets))
+    tasks = task_table(1, 0, len(targets), 0, len(sources), 0, len(targets))
     operands = engine.pack_targets(data, targets), engine.pack_sources(source_data, sources)
     engine.fill(*operands, tasks, np.arange(len(sources)), out)
     return engine.fetch(out).reshape(len(sources), len(targets))
@@ -88,7 +100,7 @@ def kernel_rows(engine: Engine, data: Matrix, targets: Array, sources: Array, so
 def entries_of(engine: Engine, data: Matrix, lines: Array, columns: Array) -> Array:
     """K[lines, columns] of any size, a tile at a time."""
     result, room = np.empty((len(lines), len(columns))), engine.tuning.batch_entries
-    width = min(engine.tile_rows, round_up(len(columns), engine.lanes), round_up(math.isqrt(4 * room), engine.lanes))
+    width = min(engine.batch_rows, round_up(len(columns), engine.lanes), round_up(math.isqrt(4 * room), engine.lanes))
     height = max(1, min(engine.batch_rows, room // width))
     for top in range(0, len(lines), height):
         for left in range(0, len(columns), width):
@@ -98,37 +110,54 @@ def entries_of(engine: Engine, data: Matrix, lines: Array, columns: Array) -> Ar
     return result
 
 
-def write_lines(engine: Engine, data: Matrix, targets: Array, sources: Array, which: Array, lines: Array) -> None:
-    """lines[which[j], i] = K(source j, target i), for an engine that works in host memory."""
-    targets = padded(targets, engine.lanes)
-    operands = engine.pack_targets(data, targets), engine.pack_sources(data, sources)
-    engine.fill(*operands, one_task(len(targets), len(sources), 0, lines.shape[1]), which, lines.reshape(-1))
+def rectangles(
+    engine: Engine, data: Matrix, targets: Array, target_starts: Array, sources: Array, source_starts: Array,
+    out: Buffer, out_starts: Array, strides: Array,
+) -> None:  # fmt: skip
+    """out[out_starts[p] + j·strides[p] + i] = K(source j, target i) of run p, with each line padded to whole lanes."""
+    sizes, counts = sizes_of(target_starts), sizes_of(source_starts)
+    for first, stop in runs_within(round_up(sizes, engine.lanes), engine.batch_rows):
+        run = slice(first, stop)
+        rows, at = padded_runs(targets, target_starts[run], sizes[run], engine.lanes)
+        packed = engine.pack_targets(data, rows) if len(rows) else None
+        if sources is targets and engine.remote:  # a device has one layout for both sides
+            begins, batch = at[:-1], packed
+        else:
+            begins = source_starts[run] - source_starts[first]
+            batch = engine.pack_sources(data, sources[source_starts[first] : source_starts[stop]])
+        tasks = task_table(
+            stop - first,
+            at[:-1],
+            at[1:],
+            begins,
+            begins + counts[run],
+            out_starts[run] - begins * strides[run],
+            strides[run],
+        )[counts[run] > 0]
+        if len(tasks):
+            engine.fill(packed, batch, tasks, np.arange(tasks[-1, SOURCE_STOP]), out)
 
 
 def square_blocks(engine: Engine, data: Matrix, rows: Array, starts: Array) -> Blocks:
+    """Their values are still in the engine's memory."""
     sizes = sizes_of(starts)
     strides = round_up(sizes, engine.lanes)
-    out_starts = starts_of(sizes * strides)
-    out = engine.result(int(out_starts[-1]), engine.width)
-    for first, stop in runs_within(strides, engine.batch_rows):
-        run = slice(first, stop)
-        targets, target_starts = padded_runs(rows, starts[run], sizes[run], engine.lanes)
-        at = starts[first : stop + 1] - starts[first]
-        tasks = task_table(
-            stop - first,
-            target_starts[:-1],
-            target_starts[1:],
-            at[:-1],
-            at[1:],
-            out_starts[run],
-            strides[run],
-        )
-        operands = (
-            engine.pack_targets(data, targets),
-            engine.pack_sources(data, rows[starts[first] : starts[stop]]),
-        )
-        engine.fill(*operands, tasks, np.arange(at[-1]) - at[:-1].repeat(sizes[run]), out)
-    return Blocks(engine.fetch(out), out_starts[:-1], strides)
+    at = starts_of(sizes * strides)
+    out = engine.result(int(at[-1]), engine.width)
+    rectangles(engine, data, rows, starts, rows, starts, out, at, strides)
+    return Blocks(out, at[:-1], strides)
+
+
+def contract_all(
+    engine: Engine, targets: Operand, data: Matrix, sources: Array, tasks: Array, coef: Array, out: Buffer
+) -> None:
+    """`Engine.contract`, for any number of sources."""
+    first, stop = int(tasks[:, SOURCE_START].min()), int(tasks[:, SOURCE_STOP].max())
+    for low in range(first, stop, engine.batch_rows):
+        high = min(low + engine.batch_rows, stop)
+        if len(own := within(tasks, low, high)):
+            batch, weights = engine.pack_sources(data, sources[low:high]), engine.pack_coefficients(coef[low:high])
+            engine.contract(targets, batch, own, weights, out)
 
 
 def pieces(starts: Array, longest: int) -> tuple[Array, Array]:
@@ -150,22 +179,19 @@ def ragged_products(
     source_data: Matrix | None = None,
 ) -> Array:
     """K[targets of run p, sources of run p]·coef for every p, a bounded number of rows at a time."""
-    result = np.zeros((coef.shape[1], len(targets)))
-    piece_starts, runs = pieces(target_starts, engine.tile_rows)
+    result, source_data = np.zeros((coef.shape[1], len(targets))), source_data or data
+    order = summing_order(source_data, sources, source_starts, coef)
+    sources, coef = sources[order], coef.take(order, axis=0)
+    piece_starts, runs = pieces(target_starts, engine.batch_rows)
     sizes = sizes_of(piece_starts)
-    for first, stop in runs_within(round_up(sizes, engine.lanes), engine.tile_rows):
+    for first, stop in runs_within(round_up(sizes, engine.lanes), engine.batch_rows):
         part = slice(first, stop)
         tile, at = padded_runs(targets, piece_starts[part], sizes[part], engine.lanes)
-        packed = engine.pack_targets(data, tile)
         out = engine.result(coef.shape[1] * len(tile), FLOAT64)
         engine.clear(out)
-        firsts, stops = source_starts[runs[part]], source_starts[runs[part] + 1]
-        for low in range(firsts[0], stops[-1], engine.batch_rows):
-            high = min(low + engine.batch_rows, stops[-1])
-            begin, end = np.maximum(firsts, low) - low, np.minimum(stops, high) - low
-            tasks = task_table(stop - first, at[:-1], at[1:], begin, end, at[:-1], len(tile))[begin < end]
-            batch = engine.pack_sources(source_data or data, sources[low:high])
-            engine.contract(packed, batch, tasks, engine.pack_coefficients(coef[low:high]), out)
+        ends = source_starts[runs[part]], source_starts[runs[part] + 1]
+        tasks = task_table(stop - first, at[:-1], at[1:], *ends, at[:-1], len(tile))
+        contract_all(engine, engine.pack_targets(data, tile), source_data, sources, tasks, coef, out)
         sums = engine.fetch(out).reshape(-1, len(tile))
         result[:, piece_starts[first] : piece_starts[stop]] = sums[:, concatenated_ranges(at[:-1], sizes[part])]
     return result
@@ -173,5 +199,6 @@ def ragged_products(
 
 def product_of(engine: Engine, data: Matrix, targets: Array, source_data: Matrix, sources: Array, coef: Array) -> Array:
     """K[targets, sources]·coef, one line for each column. The two matrices must have one layout."""
-    order, starts = summing_order(source_data, sources, coef), [np.array([0, len(side)]) for side in (targets, sources)]
-    return ragged_products(engine, data, targets, starts[0], sources[order], starts[1], coef[order], source_data)
+    return ragged_products(
+        engine, data, targets, one_run(len(targets)), sources, one_run(len(sources)), coef, source_data
+    )

@@ -15,8 +15,8 @@ from gpusvm.runtime.arrays import FLOAT64, Array
 from gpusvm.solver.certificate import certify_one
 from gpusvm.solver.methods.tableau import GOING, Tableau
 from gpusvm.solver.options import Options
-from gpusvm.solver.problems import Problems, Variables, nonzero_by_row
-from gpusvm.solver.shrinking import product_by_row
+from gpusvm.solver.problems import Problems, Variables
+from gpusvm.solver.products import kernel_times
 from gpusvm.solver.warm_start import start_from
 
 _BLOCK_PER_FREE, _LEAST_CANDIDATES = 1.5, 256
@@ -86,8 +86,8 @@ def _move(gram: Gram, problem: Problems, members: Array, beta: Array) -> bool:
         return False
     start_from(trial, guess)
     change = trial.variables.beta - x.beta
-    sources = nonzero_by_row(x.rows, change[:, None], problem.shared_rows)
-    v = x.v - product_by_row(gram, x.rows, *sources, problem.shared_rows, FLOAT64)
+    everything = np.arange(len(change))
+    v = x.v - kernel_times(gram, problem, everything, everything, change, FLOAT64)
     if not change @ (x.v + v) > 0:
         return False
     x.beta[:], x.basis[:], x.v[:] = trial.variables.beta, trial.variables.beta, v

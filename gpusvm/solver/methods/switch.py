@@ -6,6 +6,7 @@ feasible β and a fresh gradient, from which pair steps go on.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -13,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from gpusvm.backends.interface import Gram
-from gpusvm.runtime.arrays import FLOAT64, Array, Width
+from gpusvm.runtime.arrays import Array
 from gpusvm.runtime.blas import serial_blas
 from gpusvm.runtime.lookup import distinct
 from gpusvm.solver import work
@@ -33,8 +34,41 @@ _FIRST_RANK, _RANK_GROWTH = 32, 1.4
 _RANK_IN_A_SAMPLE = 0.7  # rare rows add to the rank, so a sample must leave room for them
 _SAMPLING_SHARE = 0.05  # of the work so far: the most that an easy fit loses to samples that find nothing
 _FIRST_LOOK, _BETWEEN_LOOKS = 2e6, 1.15  # at what Newton steps would cost, since a look reads the whole gradient
+_WHOLE = 1024  # up to this size, the steps so far were taken on a single block, and no round has counted them
 _MOST_PASSES = 1000  # of coordinate descent, as in LIBLINEAR
 Method = Callable[[], None]
+
+
+class Switches:
+    """A `Switch` for each problem that has cost enough to need one, which few of a thousand class pairs do."""
+
+    def __init__(self, gram: Gram, problems: Problems, options: Options, monitor: Monitor) -> None:
+        self._switch = functools.cache(lambda p: Switch(gram, problems.only(p), options, monitor))
+        self._problems, self._descends = problems, gram.kernel.name == "linear" and gram.data.is_sparse
+        self._work, self._counted = np.zeros((2, 2, len(problems)))  # on steps and on the rest
+
+    def due(self, which: Array, on_steps: Array, others: Array, read: Callable[[int], Variables]) -> list[int]:
+        """Count a round, and name the places in `which` whose pair steps should make way."""
+        self._work[:, which] += on_steps, others
+        places = np.flatnonzero((self._work[:, which].sum(axis=0) >= _FIRST_LOOK) & (others > 0)).tolist()
+        return [
+            k for k in places if self._switch(int(which[k])).is_due(*self._news(which[k]), functools.partial(read, k))
+        ]
+
+    def _news(self, p: int) -> tuple[float, float]:
+        (on_steps, others), self._counted[:, p] = self._work[:, p] - self._counted[:, p], self._work[:, p]
+        return on_steps, others
+
+    def methods(self, which: Array, ran: bool, in_float64: Array) -> dict[int, Method]:
+        """What to run for these problems before their first rounds, or after rounds that did not converge."""
+        problems, found = self._problems, {}
+        chosen = which[
+            problems.outcomes[which] != Outcome.CONVERGED if ran else (problems.steps[which] > 0) | self._descends
+        ]
+        for p in chosen.tolist():
+            if method := self._switch(p).method_after(Outcome(problems.outcomes[p]) if ran else None, in_float64[p]):
+                found[p] = method
+        return found
 
 
 class Switch:
@@ -44,7 +78,7 @@ class Switch:
         self._gram, self._problem, self._options, self._monitor = gram, problem, options, monitor
         self._x, self._linear = problem.variables, gram.kernel.name == "linear"
         self._n = len(self._x.v)
-        self._work = self._step_work = work.pair_steps(int(problem.steps[0]), self._n, 4) * (self._n <= 2048)
+        self._work = self._step_work = work.pair_steps(int(problem.steps[0]), self._n, 4) * (self._n <= _WHOLE)
         self._usable = options.precision != "float32" and not gram.kernel.may_be_indefinite
         self._descends = self._linear and gram.data.is_sparse
         self._rank: int | None = _FIRST_RANK  # the next to be tried, until the interior-point method has run
@@ -59,9 +93,9 @@ class Switch:
         self._due = self._choose(self._work, self._step_work, read)
         return self._due is not None
 
-    def method_after(self, outcome: Outcome | None, width: Width) -> Method | None:
+    def method_after(self, outcome: Outcome | None, in_float64: bool) -> Method | None:
         """What to run after rounds that ended like this, or before the first."""
-        due, self._due, self._in_float64 = self._due, None, width == FLOAT64
+        due, self._due, self._in_float64 = self._due, None, in_float64
         if outcome == Outcome.CRAWLING:
             return due
         if not self._usable or not self._may_go_on():
@@ -70,7 +104,7 @@ class Switch:
             return self._descend if self._descends else self._choose(self._work, 0)
         if outcome == Outcome.STALLED:  # so anything is better, but Newton steps get two tries at most
             return self._choose(math.inf, math.inf if self._patience <= 2 else 0)
-        lost = outcome == Outcome.ROUNDING and self._linear and width == FLOAT64  # in K's rounding, but not in w's
+        lost = outcome == Outcome.ROUNDING and self._linear and in_float64  # in K's rounding, but not in w's
         return self._choose(math.inf, 0) if lost else None
 
     def _choose(self, spent: float, on_steps: float, read: Callable[[], Variables] | None = None) -> Method | None:

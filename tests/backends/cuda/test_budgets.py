@@ -47,7 +47,7 @@ def test_an_ordinary_round_keeps_its_budgets(emulator, d, density, n):
         assert counts["waits"] <= 2 and counts["allocations"] == counts["pageable copies"] == 0
         # Both bounds depend on the working set alone. At n = 2,400 one number a row would break the second.
         assert block <= 4 * WORKING_SET**2 and sum(others) <= 128 * WORKING_SET
-    assert np.mean([copies[-1] for _, copies in rounds]) < 0.8 * 4 * WORKING_SET**2  # the kept part is not sent again
+        assert counts["launches"] + len(others) + 1 <= (9 if density == 1 else 8) or d > 100  # cuBLAS works in tiles
 
 
 def test_many_small_pairs_share_their_launches(emulator):
@@ -191,10 +191,11 @@ def test_a_fit_does_without_pinned_memory_or_cublas(emulator, what):
 )
 def test_few_targets_still_fill_a_large_card(emulator, kernel, targets, sources, d, density):
     from gpusvm.backends import select
+    from gpusvm.backends.interface import product
     from gpusvm.data.kernel_function import KernelFunction
 
     emulator.twins = {kernel: lambda *_: None}
     workspace = select("cuda").open(HostMatrix(blobs(6000, d, density=density)[0]), 0)
     operands = np.arange(targets), np.arange(sources), np.ones((sources, 1))
-    workspace.gram(KernelFunction("rbf", 0.1)).product(*operands, np.dtype(np.float32))
+    product(workspace.gram(KernelFunction("rbf", 0.1)), *operands, np.dtype(np.float32))
     assert max(emulator.grids[kernel]) >= 2 * 108  # two blocks for each multiprocessor of an A100

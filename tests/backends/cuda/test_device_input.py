@@ -101,11 +101,11 @@ def test_indices_need_not_be_canonical(cuda, change):
 def test_a_full_hash_table_ends_the_search(emulator):
     import cupy
 
-    from gpusvm.backends.cuda.launch import launch
+    from gpusvm.backends.cuda.launch import prepared
 
     up = cupy.asarray
-    table, rows = cupy.empty(4, np.int32), (up(np.ones(3)), up([0, 1, 2], np.int32), up([0, 3]))
-    launch("build_panels", np.dtype(float), (1,), 256, *rows, 2, up([0, 1, 0, 1, 0]), table, cupy.empty(2))
+    table, rows = cupy.empty(4, np.int32), (up(np.ones(3)), up([0, 1, 2], np.int32), up([0, 3]), up([0]))
+    prepared("build_panels", np.dtype(float), (1,), 256, *rows, 2, up([0, 1, 0, 1, 0]), table, cupy.empty(2))()
     assert table.get()[::2].tolist() == [0, 1]
 
 

@@ -111,16 +111,21 @@ def test_new_memory_is_nan_and_streams_do_not_wait_for_each_other(emulator, timi
     assert (x.get() == 1).all()
 
 
-def test_our_launcher_checks_what_cupy_does_not(cuda):
-    from gpusvm.backends.cuda.launch import launch
+def launch(*arguments):
+    from gpusvm.backends.cuda.launch import prepared
 
-    reals, numbers, flags = (cupy.asarray(np.zeros(4, dtype)) for dtype in (np.float64, np.int64, np.uint8))
-    good = [reals, 2, numbers, 2, numbers, 0, reals, reals, flags]
-    for position, bad in [(0, numbers), (0, np.zeros(4)), (0, reals[::2]), (1, 2.5), (1, 2**70)]:
+    prepared(*arguments)()
+
+
+def test_our_launcher_checks_what_cupy_does_not(cuda):
+    reals, numbers, flags = (cupy.asarray(np.zeros(6, dtype)) for dtype in (np.float64, np.int64, np.uint8))
+    good = [reals, flags, numbers, reals, numbers, numbers, 2, numbers, 0, reals]
+    launch("violating_pairs", FLOAT32, (1,), 256, *good)
+    for position, bad in [(0, numbers), (0, np.zeros(4)), (0, reals[::2]), (8, 2.5), (8, 2**70)]:
         with pytest.raises((TypeError, AttributeError, OverflowError)):
-            launch("update_gradient", FLOAT32, (1,), 256, *good[:position], bad, *good[position + 1 :])
-    with pytest.raises(TypeError, match="takes 9"):
-        launch("update_gradient", FLOAT32, (1,), 256, *good[1:])
+            launch("violating_pairs", FLOAT32, (1,), 256, *good[:position], bad, *good[position + 1 :])
+    with pytest.raises(TypeError, match="takes 10"):
+        launch("violating_pairs", FLOAT32, (1,), 256, *good[1:])
 
 
 def far_array(dtype, tail):
@@ -135,7 +140,6 @@ def far_array(dtype, tail):
 
 
 def test_offsets_past_two_to_the_31(emulator):
-    from gpusvm.backends.cuda.launch import launch
     from tests.emulator.launches import on_host
 
     X, up, empty = blobs(20, 8)[0].astype(np.float32), cupy.asarray, lambda *shape: cupy.ndarray(shape, np.float32)

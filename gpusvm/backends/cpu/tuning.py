@@ -1,0 +1,37 @@
+"""The constants that trade speed on a CPU. None of them changes what a fit converges to."""
+
+from __future__ import annotations
+
+from gpusvm.backends.interface import Tuning
+from gpusvm.data.matrix import Matrix
+from gpusvm.runtime.simd import LINE_BYTES, PANEL_BYTES
+
+# Costs are in multiply-adds of one vector lane.
+NANOSECONDS_PER_COST = 1 / 45  # what a core of today reaches in the tiles
+MEMORY_READ_COST = 24  # an entry that streams in from memory
+_KERNEL_FUNCTION_COST = 16  # the exponential, and the sum over sources
+_SPARSE_ENTRY_COST = 2.5  # it also looks up its line of the panel
+CACHING_PAYS_FROM = 4 * MEMORY_READ_COST  # a cached row is also written, to pages that are first cleared
+REUSE_PAYS_FROM = MEMORY_READ_COST * (1.5 if PANEL_BYTES > LINE_BYTES else 0.75)  # narrow vectors compute slower
+
+SIFTING_FROM = 1.0  # columns for each entry of a panel: with more, it lacks most of those that a source has
+OPERAND_BYTES = 16 << 20  # rows packed at a time: enough to share among many cores, and little beside the data
+SOURCE_BYTES = 256 << 10  # every panel reads all sources in short pieces, which is quick only from the second cache
+
+
+def entry_cost(data: Matrix) -> float:
+    return _KERNEL_FUNCTION_COST + data.mean_row_length * (_SPARSE_ENTRY_COST if data.is_sparse else 1)
+
+
+def tuning_for(caches_rows: bool) -> Tuning:
+    return Tuning(
+        least_working_set=64,  # below this, a round's calls cost more than its entries
+        working_set=1024,  # a larger block leaves the second cache, and slows every pair step
+        largest_working_set=8192,  # 256 MB of float32
+        round_entries=1 << 26,  # the same
+        round_variables=1 << (20 if caches_rows else 16),  # cached rows want wide tiles, cheap ones the second cache
+        single_block=640 if caches_rows else 384,  # class pairs compute a quarter of it, and rounds about as much
+        lone_block=384,  # beyond this, most of its lines are never read
+        batch_entries=1 << 21,  # the blocks are still in the third cache when they are stepped
+        side_by_side=True,
+    )

@@ -1,0 +1,63 @@
+"""K[a problem's targets, its sources]·coef for many problems, from the segments that their targets lie in."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from gpusvm.backends.interface import SOURCE_START, SOURCE_STOP, Buffer, Engine
+from gpusvm.backends.local.row_cache import Segments
+from gpusvm.backends.local.tasks import contract_all, summing_order, task_table, within
+from gpusvm.data.matrix import Matrix
+from gpusvm.runtime.arrays import Array, concatenated_ranges, run_numbers, sizes_of, starts_of
+from gpusvm.runtime.lookup import distinct
+
+
+class Sums:
+    """Each pair of a problem and a segment that it uses has a stretch of sums. Target i's sum lands at `at[i]`."""
+
+    def __init__(self, segments: Segments, used: Array, problems: Array, pair_of: Array, places: Array) -> None:
+        """Pairs are sorted by segment. Each target has a pair, and a place in that pair's segment."""
+        self.segments, self.used, self.problems, self.pair_of, self.places = segments, used, problems, pair_of, places
+        starts = starts_of(segments.lengths[used])
+        self.stride, self.at = int(starts[-1]), starts[pair_of] + places
+        self._tasks = task_table(
+            len(used), segments.starts[used], segments.starts[used + 1], 0, 0, starts[:-1], self.stride
+        )
+
+    @classmethod
+    def private(
+        cls, engine: Engine, data: Matrix, rows: Array, starts: Array, cache_bytes: int, n_keys: int | None = None
+    ) -> Sums:
+        """A segment for each problem, of its own distinct rows. With `n_keys`, sources may be any of that many."""
+        firsts, inverse = distinct(rows, starts)
+        own, problems, pair_of = firsts.searchsorted(starts), np.arange(len(starts) - 1), run_numbers(starts)
+        segments = Segments(engine, data, rows[firsts], own, cache_bytes, n_keys or int(sizes_of(own).max()), n_keys)
+        return cls(segments, problems, problems, pair_of, inverse - own[pair_of])
+
+    @classmethod
+    def shared(cls, segments: Segments, segment_of: Array, places: Array, starts: Array) -> Sums:
+        """Given each target's segment, and its place there."""
+        count = len(starts) - 1
+        keys = segment_of * count + run_numbers(starts)
+        edges = np.append(np.flatnonzero(np.diff(keys, prepend=-1)), len(keys))
+        pairs, inverse = np.unique(keys[edges[:-1]], return_inverse=True)
+        return cls(segments, pairs // count, pairs % count, inverse.repeat(sizes_of(edges)), places)
+
+    def add(self, sources: Array, starts: Array, coef: Array, out: Buffer, elsewhere: Matrix | None = None) -> None:
+        """Sources from another shard are the rows of `elsewhere`, and their numbers only key the cache."""
+        segments, engine = self.segments, self.segments.engine
+        data, rows = (segments.data, sources) if elsewhere is None else (elsewhere, np.arange(len(sources)))
+        order, tasks = summing_order(data, rows, starts, coef), self._tasks.copy()
+        firsts, counts = starts[self.problems], sizes_of(starts)[self.problems] * (segments.sizes[self.used] > 0)
+        if not segments.capacity:
+            tasks[:, SOURCE_START], tasks[:, SOURCE_STOP] = firsts, firsts + counts
+            contract_all(engine, segments.packed, data, rows[order], tasks, coef.take(order, axis=0), out)
+            return
+        order, wanted, ends = order[concatenated_ranges(firsts, counts)], self.used.repeat(counts), starts_of(counts)
+        tasks[:, SOURCE_START], tasks[:, SOURCE_STOP] = ends[:-1], ends[1:]
+        for low in range(0, len(order), segments.step):
+            own = order[low : low + segments.step]
+            weights = engine.pack_coefficients(coef.take(own, axis=0))
+            with segments.lock:
+                offsets = segments.hold(wanted[low : low + len(own)], sources[own], data, rows[own])
+                engine.sum_rows(segments.slab, offsets, within(tasks, low, low + len(own)), weights, out)

@@ -1,0 +1,134 @@
+"""The workers as the client sees them: which can work, how to call their shards, and how to wait without hanging."""
+
+from __future__ import annotations
+
+import asyncio
+import pickle
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from typing import Any, TypeVar
+
+from distributed import KilledWorker
+from distributed.protocol import to_serialize
+
+Result = TypeVar("Result")
+PATIENCE = 20.0  # seconds to wait for a worker when none can work
+SCALING_PATIENCE = 600.0  # for an adaptive cluster, whose machines may have to boot
+POLL = 0.25
+_PROBE_SECONDS = 3.0
+
+
+class WorkerLost(Exception):
+    pass
+
+
+def _identities(client: Any) -> dict[str, dict[str, Any]]:
+    try:
+        return client.scheduler_info(n_workers=-1)["workers"]
+    except TypeError:  # older releases list them all
+        return client.scheduler_info()["workers"]
+
+
+def running_workers(client: Any) -> dict[str, int]:
+    """Their addresses and memory limits."""
+    return {
+        address: own["memory_limit"] or 0
+        for address, own in sorted(_identities(client).items())
+        if own["status"] == "running"
+    }
+
+
+def live_workers(client: Any, max_time: float | None = None) -> dict[str, int]:
+    """Waits for some. A task that waits too is what makes an adaptive cluster grow."""
+    adapts = getattr(client.cluster, "_adaptive", None) is not None
+    deadline, demand = time.monotonic() + min(max_time or 1e9, SCALING_PATIENCE if adapts else PATIENCE), None
+    while not (workers := running_workers(client)):
+        demand = demand or client.submit(int, pure=False)
+        if time.monotonic() > deadline:
+            raise RuntimeError(_why_none_works(client))
+        time.sleep(POLL)
+    return workers
+
+
+def _why_none_works(client: Any) -> str:
+    cause = "no worker is left in the Dask cluster: start some"
+    if _identities(client):
+        cause = "Dask has paused the workers, whose memory is nearly full: free some, or raise their memory_limit,"
+    return f"{cause} and fit again, which goes on from the checkpoint if one was set"
+
+
+class Workers:
+    """Those that hold a matrix's shards."""
+
+    def __init__(self, client: Any, max_time: float | None) -> None:
+        self.client, self._max_time = client, max_time
+        self.limits = live_workers(client, max_time)
+        self._is_direct = client.direct_to_workers is not False and client.sync(self._can_reach_all)
+
+    async def _can_reach_all(self) -> bool:
+        """Behind a gateway only the scheduler can be reached, and calls must pass through it."""
+        try:
+            await asyncio.wait_for(
+                asyncio.gather(*(self.client.rpc(home).identity() for home in self.limits)), _PROBE_SECONDS
+            )
+        except OSError:
+            return False
+        return True
+
+    def guarded(self, action: Callable[[], Result]) -> Result:
+        """An error is the user's own to see, unless a worker went missing."""
+        try:
+            return action()
+        except (OSError, CancelledError, KilledWorker, RuntimeError, KeyError) as error:
+            own = isinstance(error, TimeoutError | FileNotFoundError | PermissionError)
+            if own or (
+                isinstance(error, RuntimeError | KeyError) and self.limits.keys() <= _identities(self.client).keys()
+            ):
+                raise
+        raise WorkerLost
+
+    def results(self, futures: Sequence[Any], need_threads: bool = True) -> list[Any]:
+        """Waits in short spells, since a call to a dead worker may never return, and Ctrl-C must be seen.
+
+        A paused worker starts no task, though it still answers calls.
+        """
+        results, last_running = [], time.monotonic()
+        for future in futures:
+            while True:
+                try:
+                    results.append(self.guarded(lambda future=future: future.result(timeout=POLL)))  # type: ignore[misc]
+                    break
+                except TimeoutError:
+                    present = _identities(self.client)
+                if not self.limits.keys() <= present.keys():
+                    raise WorkerLost
+                if not need_threads or all(present[home]["status"] == "running" for home in self.limits):
+                    last_running = time.monotonic()
+                elif time.monotonic() - last_running > min(PATIENCE, self._max_time or PATIENCE):
+                    live_workers(self.client, POLL)
+                    raise WorkerLost
+        return results
+
+    def call(self, calls: Sequence[tuple[str, str, str, tuple[Any, ...]]]) -> list[Any]:
+        """Each a worker, its actor's key, a method and arguments. One pickle is quicker than Dask's own way."""
+
+        async def one(home: str, key: str, payload: bytes) -> Any:
+            message = {"function": "call", "actor": key, "args": [to_serialize(payload)], "kwargs": {}}
+            if self._is_direct:
+                return await self.client.rpc(home).actor_execute(**message)
+            return await self.client.scheduler.proxy(worker=home, msg={"op": "actor_execute", **message})
+
+        async def everyone() -> list[Any]:
+            replies = await asyncio.gather(*(one(*call) for call in packed))
+            for reply in replies:
+                if reply["status"] != "OK":
+                    raise reply["exception"]
+            return [reply["result"] for reply in replies]
+
+        packed = [(home, key, pickle.dumps(call, -1)) for home, key, *call in calls]
+        future = asyncio.run_coroutine_threadsafe(everyone(), self.client.loop.asyncio_loop)
+        try:
+            return [pickle.loads(reply) for reply in self.results([future], need_threads=False)[0]]
+        finally:
+            future.cancel()
