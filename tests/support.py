@@ -106,7 +106,9 @@ def true_violations(model, X, y, weights=None, dtype=float):
         assert beta.sum() == pytest.approx(model.nu * weights.sum())
         return np.array([_violation(beta, -K @ beta, zero, weights)])
     assert abs(beta.sum()) <= 1e-9 * np.abs(beta).sum()
-    v, bound, epsilon = y - K @ beta, model.C * weights, getattr(model, "epsilon", 0)
+    rows = dense(X).astype(dtype)  # through w, the linear kernel's sums lose fewer digits
+    sums = rows @ (rows.T @ beta) if model.kernel == "linear" else K @ beta
+    v, bound, epsilon = y - sums, model.C * weights, getattr(model, "epsilon", 0)
     sides = [(np.maximum(beta, 0), v - epsilon, zero, bound), (np.minimum(beta, 0), v + epsilon, -bound, zero)]
     if hasattr(model, "nu"):
         return np.array([max(_violation(*side) for side in sides)])

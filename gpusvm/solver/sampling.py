@@ -73,7 +73,11 @@ def start_from_samples(run: Run, which: Array) -> None:
 
 def _is_mostly_free(n_free: Array, n_support: Array, steps: Array, sizes: Array) -> Array:
     """Such a sample would be of no use, so it is not worth finishing."""
-    return (steps > sizes // 4) & (n_free > _HOPELESS_FREE_SHARE * n_support) | (steps > 4 * sizes)
+    return (
+        (steps > sizes // 4) & (n_free > _HOPELESS_FREE_SHARE * n_support)
+        | (steps > 4 * sizes) & (2 * n_free > n_support)
+        | (steps > 30 * sizes)
+    )
 
 
 def _sample_of(problems: Problems, which: Array) -> tuple[Problems, Array, Array]:

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from gpusvm.backends.local.panes import Pane
 from sklearn import model_selection as selection
 from sklearn import svm
 from sklearn.exceptions import FitFailedWarning
@@ -9,7 +10,6 @@ from sklearn.preprocessing import StandardScaler
 
 import gpusvm
 from gpusvm.backends.cpu.engine import CpuEngine
-from gpusvm.backends.local.panes import Pane
 from tests.support import FORMS, blobs, data_for, true_violations, values_of
 
 

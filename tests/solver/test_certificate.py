@@ -45,7 +45,9 @@ def check(model, X, y):
     truth = true_violations(model, X, y, dtype=np.longdouble)
     # The reference rounds too: its sums have terms of this size.
     vectors = sp.csr_matrix(model.support_vectors_)
-    largest = (model._gamma if model.kernel == "poly" else 1) * vectors.power(2).sum(axis=1).max() + 1
+    largest = (model._gamma if model.kernel == "poly" else 1) * np.asarray(vectors.power(2).sum(axis=1)).max(
+        initial=0
+    ) + 1
     terms = np.abs(model.dual_coef_).sum() * {"rbf": 1, "linear": largest, "poly": largest**2}[model.kernel]
     rounding = np.finfo(float if isinstance(model, gpusvm.NuSVC) else np.longdouble).eps  # it multiplies by the margin
     assert truth <= model.kkt_violation_ + 4 * rounding * terms

@@ -23,7 +23,7 @@ def tuning_for(plan: MemoryPlan) -> Tuning:
         round_variables=plan.round_variables,
         single_block=whole,  # one trip instead of a dozen
         lone_block=min(q, whole),
-        batch_entries=plan.result_entries // 4,  # the host's copy should stay in its third cache
+        batch_entries=min(plan.result_entries, 1 << 23),  # the host's copy should stay in its third cache
         side_by_side=False,
         in_flight=2,  # the host steps one batch while the device serves the other
     )

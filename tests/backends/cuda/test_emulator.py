@@ -174,7 +174,7 @@ def test_offsets_past_two_to_the_31(emulator):
 
     for kernel, first in (
         ("dense_product", (data, norms, gathered, empty(20), 8, up([row, row + 20, 0, 20, 0, 20]), *formula)),
-        ("sum_rows", (out[far % 20 :], 20, lines, up([0, 20, 0, 20, 0, 20]))),
+        ("sum_rows", (out, up(far + 20 * np.arange(20)), up([0, 20, 0, 20, 0, 20]))),
     ):
         sums = up(np.zeros(20))
         launch(
@@ -191,7 +191,7 @@ def test_offsets_past_two_to_the_31(emulator):
         np.testing.assert_allclose(sums.get(), K.sum(axis=0), atol=1e-4)
 
     indices, _ = far_array(np.int32, np.tile(np.arange(8), 20))
-    csr, group = (data, indices, up(far + 8 * np.arange(21))), up([0, 20, 0, 3, 0])
+    csr, group = (data, indices, up(far + 8 * np.arange(21)), up(np.arange(20))), up([0, 20, 0, 3, 0])
     spread, sums = (8, group, cupy.ndarray((16,), np.int32), empty(160)), up(np.zeros(20))
     launch("build_panels", FLOAT32, (1,), 256, *csr, *spread)
     launch(
@@ -203,6 +203,7 @@ def test_offsets_past_two_to_the_31(emulator):
         norms,
         *csr,
         norms,
+        0,
         *spread,
         up([0, 20, 0, 1, 0, 20]),
         *formula,
