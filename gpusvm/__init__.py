@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from gpusvm.backends import BACKEND as BACKEND
     from gpusvm.estimators.classifiers import SVC as SVC
     from gpusvm.estimators.classifiers import NuSVC as NuSVC
+    from gpusvm.estimators.conversion import from_sklearn as from_sklearn
+    from gpusvm.estimators.conversion import to_sklearn as to_sklearn
     from gpusvm.estimators.linear import LinearSVC as LinearSVC
     from gpusvm.estimators.linear import LinearSVR as LinearSVR
     from gpusvm.estimators.linear import LowRankSVC as LowRankSVC
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
     from gpusvm.estimators.regressors import SVR as SVR
     from gpusvm.estimators.regressors import NuSVR as NuSVR
     from gpusvm.estimators.search.grid import GridSearchCV as GridSearchCV
+    from gpusvm.estimators.search.grid import RandomizedSearchCV as RandomizedSearchCV
     from gpusvm.solver.monitor import Progress as Progress
 
 _HOMES = {
@@ -45,6 +48,9 @@ _HOMES = {
     "load": "estimators.persistence",
     "save": "estimators.persistence",
     "GridSearchCV": "estimators.search.grid",
+    "RandomizedSearchCV": "estimators.search.grid",
+    "to_sklearn": "estimators.conversion",
+    "from_sklearn": "estimators.conversion",
     "plot_decision": "estimators.plotting",
     "Progress": "solver.monitor",
 }

@@ -31,8 +31,23 @@ _METHODS = ("predict", "decision_function", "predict_proba", "score_samples")
 def fit(estimator: Any, X: Any, y: Any = None, *, sample_weight: Any = None, client: Any = None) -> Any:
     """Fit one of the five exact estimators on a cluster, and return it.
 
-    X is a Dask array or data frame, dense or sparse, or data in memory. `client` is a Dask client or a
-    scheduler's address; None starts a cluster on loopback for this fit, with one worker for each GPU.
+    Parameters
+    ----------
+    estimator : SVC, NuSVC, SVR, NuSVR or OneClassSVM
+        It is fitted in place.
+    X : Dask array or data frame, or data in memory
+        Dense or sparse rows.
+    y, sample_weight : Dask collection or array, optional
+        Columns of X's own frame are computed with it, in one plan.
+    client : Dask client, cluster or address, optional
+        None starts a cluster on loopback for this fit, with one worker for each GPU.
+
+    Examples
+    --------
+    >>> import dask.array as da, gpusvm, gpusvm.distributed
+    >>> X = da.random.default_rng(0).normal(size=(1000, 2), chunks=(250, 2))
+    >>> bool(gpusvm.distributed.fit(gpusvm.SVC(n_jobs=1), X, X[:, 0] > 0).converged_)
+    True
     """
     if not isinstance(estimator, ExactEstimator):
         raise TypeError(
@@ -55,7 +70,24 @@ def fit(estimator: Any, X: Any, y: Any = None, *, sample_weight: Any = None, cli
 
 
 def predict(estimator: Any, X: Any, *, method: str = "predict") -> Any:
-    """A lazy Dask array of the fitted estimator's `method`, applied to each block of rows of X."""
+    """A lazy Dask array of the fitted estimator's `method`, applied to each block of rows of X.
+
+    Parameters
+    ----------
+    estimator : fitted gpusvm estimator
+        It is sent to each worker once.
+    X : Dask array or data frame, or data in memory
+        The rows.
+    method : {"predict", "decision_function", "predict_proba", "score_samples"}, default="predict"
+        What to compute.
+
+    Examples
+    --------
+    >>> import dask.array as da, gpusvm, gpusvm.distributed
+    >>> model = gpusvm.SVC().fit([[0], [1]], [0, 1])
+    >>> gpusvm.distributed.predict(model, da.from_array([[0.1], [0.9]], chunks=1)).compute().tolist()
+    [0, 1]
+    """
     if method not in _METHODS:
         raise ValueError(f"method must be one of {', '.join(_METHODS)}, not {method!r}")
     model, names = estimator._fitted_model(), getattr(estimator, "feature_names_in_", None)

@@ -30,7 +30,7 @@ def run(flags: Namespace) -> None:
         "probabilities": model.has_probabilities,
         "label_column": table.get("label"),
         "columns": [column["name"] for column in table["columns"]] if table else None,
-        "scaled": bool(preprocessing.get("scaling")),
+        "scaled": bool(preprocessing.get("scaling") or preprocessing.get("steps")),
     }
     shown = facts | {
         "labels": None if model.labels is None else model.labels.tolist(),

@@ -48,7 +48,8 @@ def run(flags: Namespace) -> None:
         return named[name_key(word)] if name_key(word) in named else int(word) - model.first_index
 
     def axis_name(k: int) -> str:
-        return ("" if named else "feature ") + name(k) + " (standardised)" * bool(preprocessing.get("scaling"))
+        unit = " (standardised)" if preprocessing.get("scaling") else " (scaled)" * bool(preprocessing.get("steps"))
+        return ("" if named else "feature ") + name(k) + unit
 
     columns = flags.columns and [column(word) for word in flags.columns.split(",")]
     epsilon = stored.parameters.get("epsilon") if flags.epsilon is None else flags.epsilon

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from typing import Any
 
 import dask.config
@@ -76,11 +76,15 @@ def client_for(client: Any, placement: Placement) -> Iterator[Any]:
             worker_environments(placement.device, threads), threads, silence_logs=logging.ERROR
         ) as started:
             yield started
-    elif isinstance(client, str) or hasattr(client, "scheduler_address"):
-        with Client(client, set_as_default=False, timeout=10) as connected:
-            yield connected
     else:
-        yield client
+        with connected(client) as opened:
+            yield opened
+
+
+def connected(client: Any) -> AbstractContextManager[Any]:
+    if isinstance(client, str) or hasattr(client, "scheduler_address"):
+        return Client(client, set_as_default=False, timeout=10)
+    return nullcontext(client)
 
 
 @contextmanager

@@ -97,9 +97,8 @@ def described(partition: tuple[Rows, list[Array]]) -> Partition:
 def gathered(client: Any, X: Any, *vectors: Any) -> list[Any]:
     """Everything in the client's memory."""
     X, joined = in_one_plan(X, list(vectors))
-    X, *others = client.compute(
-        [X, *(None if k in joined else vector for k, vector in enumerate(vectors))], sync=True, traverse=False
-    )
+    parts = [X, *(None if k in joined else vector for k, vector in enumerate(vectors))]
+    X, *others = dask.compute(*parts, traverse=False, scheduler=client)
     X, columns = taken_apart(X, joined)
     return [X, *(columns[joined.index(k)] if k in joined else vector for k, vector in enumerate(others))]
 

@@ -21,6 +21,7 @@ from sklearn.utils.validation import column_or_1d, validate_data
 
 from gpusvm.data import inputs
 from gpusvm.data.matrix import Matrix
+from gpusvm.estimators.converged import Converged
 from gpusvm.files import model_file
 from gpusvm.model import Model
 from gpusvm.model.predictor import Predictor
@@ -74,11 +75,14 @@ class ModelEstimator(BaseEstimator):
 
     def __getstate__(self) -> dict[str, Any]:
         """The attributes, with the model as the header and the arrays of a model file."""
+        stored = {"_stored": model_file.as_plain_data(self._fitted_model())} if self.__sklearn_is_fitted__() else {}
         state = {name: value for name, value in vars(self).items() if name not in ("_model", "_slot")}
-        return state | ({"_stored": model_file.as_plain_data(self._model)} if "_model" in vars(self) else {})
+        return state | stored | ({"converged_": np.asarray(self.converged_)} if "converged_" in state else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
+        if "converged_" in state:
+            self.converged_ = state["converged_"].view(Converged)
         if "_stored" in state:
             self._model, self._slot = model_file.from_plain_data(*self.__dict__.pop("_stored")), _PredictorSlot(True)
 
@@ -190,7 +194,7 @@ class ModelEstimator(BaseEstimator):
         if model.labels is not None:
             self.classes_ = model.labels
         if model.certificate is not None:
-            self.converged_ = model.certificate.converged
+            self.converged_ = model.certificate.converged.view(Converged)
             self.objective_ = model.certificate.objective
             self.kkt_violation_ = model.certificate.kkt_violation
             self.duality_gap_ = model.certificate.duality_gap
@@ -249,6 +253,7 @@ class Classifier(ClassifierMixin):
 
 class Regressor(RegressorMixin):
     def predict(self, X: Any) -> Any:
+        """The predicted target of each row of X."""
         return self._map(X, lambda decisions: decisions[:, 0])
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:

@@ -10,6 +10,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.metaestimators import available_if
 
 from gpusvm.estimators.base import Classifier
+from gpusvm.estimators.documentation import documented
 from gpusvm.estimators.exact import ExactEstimator
 from gpusvm.model import Model, outputs
 from gpusvm.runtime.arrays import Array
@@ -71,19 +72,31 @@ class PairwiseClassifier(Classifier, ExactEstimator):
 
     @available_if(offers_probabilities)
     def predict_log_proba(self, X: Any) -> Any:
+        """The logarithm of `predict_proba`."""
         model = calibrated_model(self)
         with np.errstate(divide="ignore"):
             return self._map(X, lambda decisions: np.log(outputs.probabilities(model, decisions)))
 
 
 @public
+@documented
 @dataclass(kw_only=True, repr=False, eq=False)
 class SVC(PairwiseClassifier):
-    """C-support vector classification, one class against another.
+    """C-support vector classification: the exact kernel SVM, in place of `sklearn.svm.SVC`.
 
-    It takes the parameters and has the attributes of `sklearn.svm.SVC`. Further parameters are `precision`,
-    `device`, `n_jobs`, `max_device_memory`, `max_time`, `callback`, `checkpoint` and `warm_start`; further
-    attributes are `converged_`, `objective_`, `kkt_violation_` and `duality_gap_`.
+    Scale the features first, and tune `C` and `gamma` together with `GridSearchCV`. With more than two classes, each
+    pair of classes is a binary problem, and the pairs vote.
+
+    Attributes: classes_ class_weight_ EXACT
+
+    Examples
+    --------
+    >>> import gpusvm
+    >>> from sklearn.datasets import load_iris
+    >>> X, y = load_iris(return_X_y=True)
+    >>> model = gpusvm.SVC(C=10).fit(X, y)
+    >>> model.predict(X[[0, 50, 100]]).tolist(), bool(model.converged_)
+    ([0, 1, 2], True)
     """
 
     C: float = 1.0
@@ -92,9 +105,21 @@ class SVC(PairwiseClassifier):
 
 
 @public
+@documented
 @dataclass(kw_only=True, repr=False, eq=False)
 class NuSVC(PairwiseClassifier):
-    """ν-support vector classification: `sklearn.svm.NuSVC`, with the additions that `SVC` lists."""
+    """ν-support vector classification: `SVC` with a share of margin errors in place of C.
+
+    Attributes: classes_ class_weight_ EXACT
+
+    Examples
+    --------
+    >>> import gpusvm
+    >>> from sklearn.datasets import load_iris
+    >>> X, y = load_iris(return_X_y=True)
+    >>> gpusvm.NuSVC(nu=0.2).fit(X, y).predict(X[[0, 50, 100]]).tolist()
+    [0, 1, 2]
+    """
 
     nu: float = 0.5
 

@@ -43,7 +43,17 @@ class ExactEstimator(KernelEstimator):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit on dense or sparse rows, on the host or on a GPU. A weight of 0 leaves a row out."""
+        """Fit the model, and return the estimator.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (rows, features)
+            On the host or on a GPU.
+        y : array of shape (rows,)
+            The labels or targets.
+        sample_weight : array of shape (rows,), optional
+            A factor on each row's cost. A weight of 0 leaves a row out.
+        """
         return self._fit(X, y, sample_weight)
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, backend: Backend | None = None) -> Self:

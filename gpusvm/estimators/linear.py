@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import scipy.sparse as sp
 
 from gpusvm.data.kernel_function import KERNEL_NAMES
-from gpusvm.estimators.base import Classifier, KernelEstimator, ModelEstimator, Regressor
+from gpusvm.estimators.base import Classifier, KernelEstimator, Regressor
+from gpusvm.estimators.documentation import documented
+from gpusvm.estimators.weights import AssignableWeights
 from gpusvm.linear.batch import train_linear, train_low_rank
 from gpusvm.linear.problem import LinearSettings
 from gpusvm.model import Model, outputs
@@ -19,8 +20,6 @@ from gpusvm.runtime.threads import team_of
 from gpusvm.training.settings import one_of, require
 from gpusvm.training.train import Fit
 
-_MOST_DENSE_WEIGHTS = 1 << 27
-
 
 class OneVsRest(Classifier):
     def decision_function(self, X: Any) -> Any:
@@ -28,11 +27,12 @@ class OneVsRest(Classifier):
         return self._map(X, lambda decisions: decisions[:, 0] if decisions.shape[1] == 1 else decisions)
 
     def predict(self, X: Any) -> Any:
+        """The class with the greatest decision value."""
         return self._map(X, lambda decisions: outputs.predictions(self._model, decisions))
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class ApproximateEstimator(ModelEstimator):
+class ApproximateEstimator(AssignableWeights):
     fit_intercept: bool = True
     intercept_scaling: float = 1
 
@@ -44,22 +44,9 @@ class ApproximateEstimator(ModelEstimator):
         )
 
     def _publish(self, model: Model) -> None:
-        self.intercept_ = model.intercepts
+        super()._publish(model)
         if model.certificate is not None:
             self.n_iter_ = int(model.certificate.n_iter.max())
-
-    @property
-    def coef_(self) -> Any:
-        """With the linear kernel, the weights of the features. They are sparse only if there are vastly many."""
-        model = self._fitted_model()
-        if model.kernel.name != "linear":
-            raise AttributeError("coef_ is only available when using a linear kernel")
-        weights = model.linear_weights()
-        if sp.issparse(weights) and weights.shape[0] * weights.shape[1] > _MOST_DENSE_WEIGHTS:
-            return weights
-        weights = weights.toarray() if sp.issparse(weights) else weights
-        weights.flags.writeable = False  # it is derived
-        return weights[0] if model.labels is None else weights
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -72,10 +59,9 @@ class _BatchEstimator(ApproximateEstimator):
     _train: ClassVar[Callable[..., Fit]]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit on the dense or sparse rows X and their labels or targets y. A weight is a factor on a row's cost."""
         plain = "hinge" if isinstance(self, Classifier) else "epsilon_insensitive"
         require("loss", self.loss, one_of((plain, f"squared_{plain}")))
-        require("penalty", getattr(self, "penalty", "l2"), one_of(("l2",)))
-        require("multi_class", getattr(self, "multi_class", "ovr"), one_of(("ovr",)))
         settings = self._linear_settings(squared=self.loss != plain)
         with self._all_or_nothing(), team_of(settings.n_jobs):
             data = self._training_matrix(X)
@@ -89,15 +75,25 @@ class _BatchEstimator(ApproximateEstimator):
 
 
 @public
+@documented
 @dataclass(kw_only=True, repr=False, eq=False)
 class LinearSVC(OneVsRest, _BatchEstimator):
-    """A linear SVM with the L2 penalty, one class against the rest: `sklearn.svm.LinearSVC`, on all cores.
+    """A linear classifier for many rows or many features, in place of `sklearn.svm.LinearSVC`, on all cores.
 
-    `objective_` is the primal objective, and `duality_gap_` bounds its distance from the minimum.
+    Attributes: classes_ class_weight_ coef_ intercept_ CERTIFICATE n_iter_
+
+    Examples
+    --------
+    >>> import gpusvm
+    >>> from sklearn.datasets import load_iris
+    >>> X, y = load_iris(return_X_y=True)
+    >>> model = gpusvm.LinearSVC("l1", C=0.1).fit(X, y)
+    >>> model.coef_.shape, bool((model.coef_ == 0).any())
+    ((3, 4), True)
     """
 
-    penalty: str = "l2"
-    loss: str = "squared_hinge"
+    penalty: str = field(default="l2", kw_only=False)
+    loss: str = field(default="squared_hinge", kw_only=False)
     dual: bool | str = "auto"
     multi_class: str = "ovr"
     class_weight: dict[Any, float] | str | None = None
@@ -106,9 +102,20 @@ class LinearSVC(OneVsRest, _BatchEstimator):
 
 
 @public
+@documented
 @dataclass(kw_only=True, repr=False, eq=False)
 class LinearSVR(Regressor, _BatchEstimator):
-    """Linear support vector regression: `sklearn.svm.LinearSVR`, with the duality gap."""
+    """Linear support vector regression, in place of `sklearn.svm.LinearSVR`.
+
+    Attributes: coef_ intercept_ CERTIFICATE n_iter_
+
+    Examples
+    --------
+    >>> import gpusvm, numpy as np
+    >>> X = np.linspace(0, 6, 200)[:, None]
+    >>> gpusvm.LinearSVR().fit(X, 2 * X[:, 0] + 1).coef_.round(2)
+    array([2.])
+    """
 
     epsilon: float = 0.0
     loss: str = "epsilon_insensitive"
@@ -130,11 +137,22 @@ class _LowRank(_BatchEstimator, KernelEstimator):
 
 
 @public
+@documented
 @dataclass(kw_only=True, repr=False, eq=False)
 class LowRankSVC(OneVsRest, _LowRank):
     """An approximate kernel SVM: a linear one on the Nyström map of `n_components` random landmarks.
 
     The mapped data is kept if it fits `cache_size`; otherwise the squared loss does without it.
+
+    Attributes: classes_ class_weight_ components_ component_indices_ dual_coef_ intercept_ CERTIFICATE n_iter_
+
+    Examples
+    --------
+    >>> import gpusvm
+    >>> from sklearn.datasets import load_iris
+    >>> X, y = load_iris(return_X_y=True)
+    >>> gpusvm.LowRankSVC(n_components=30, random_state=0).fit(X, y).predict(X[[0, 50, 100]]).tolist()
+    [0, 1, 2]
     """
 
     loss: str = "squared_hinge"
@@ -142,9 +160,21 @@ class LowRankSVC(OneVsRest, _LowRank):
 
 
 @public
+@documented
 @dataclass(kw_only=True, repr=False, eq=False)
 class LowRankSVR(Regressor, _LowRank):
-    """Approximate kernel regression, in the manner of `LowRankSVC`."""
+    """Approximate kernel regression, in the manner of `LowRankSVC`.
+
+    Attributes: components_ component_indices_ dual_coef_ intercept_ CERTIFICATE n_iter_
+
+    Examples
+    --------
+    >>> import gpusvm, numpy as np
+    >>> X = np.linspace(0, 6, 200)[:, None]
+    >>> model = gpusvm.LowRankSVR(C=10, epsilon=0.01, n_components=20, random_state=0).fit(X, np.sin(X[:, 0]))
+    >>> model.predict([[np.pi / 2]]).round(1)
+    array([1.])
+    """
 
     epsilon: float = 0.1
     loss: str = "squared_epsilon_insensitive"

@@ -10,6 +10,7 @@ from sklearn.base import OutlierMixin
 from sklearn.utils.metaestimators import available_if
 
 from gpusvm.estimators.classifiers import calibrated_model, offers_probabilities
+from gpusvm.estimators.documentation import documented
 from gpusvm.estimators.exact import ExactEstimator
 from gpusvm.model import Model, outputs
 from gpusvm.runtime.arrays import Array
@@ -17,9 +18,20 @@ from gpusvm.runtime.naming import public
 
 
 @public
+@documented
 @dataclass(kw_only=True, repr=False, eq=False)
 class OneClassSVM(OutlierMixin, ExactEstimator):
-    """Outlier detection: `sklearn.svm.OneClassSVM`, with `probability` and the additions that `SVC` lists."""
+    """Outlier detection: a region that holds all but a share `nu` of the rows, as `sklearn.svm.OneClassSVM` finds.
+
+    Attributes: offset_ EXACT
+
+    Examples
+    --------
+    >>> import gpusvm, numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(500, 2))
+    >>> gpusvm.OneClassSVM(nu=0.1, gamma=0.1).fit(X).predict([[0, 0], [6, 6]]).tolist()
+    [1, -1]
+    """
 
     nu: float = 0.5
 
@@ -41,6 +53,7 @@ class OneClassSVM(OutlierMixin, ExactEstimator):
         return self._map(X, lambda decisions: decisions[:, 0])
 
     def score_samples(self, X: Any) -> Any:
+        """The decision value before `offset_` is taken off: lower for a more unusual row."""
         return self._map(X, lambda decisions: decisions[:, 0] + self.offset_)
 
     def predict(self, X: Any) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 from gpusvm.data import inputs
 from gpusvm.data.matrix import Matrix
 from gpusvm.estimators.base import KernelEstimator
+from gpusvm.estimators.documentation import documented
 from gpusvm.estimators.linear import ApproximateEstimator, OneVsRest
 from gpusvm.linear.online import train_online
 from gpusvm.linear.pegasos import Pegasos
@@ -20,12 +21,24 @@ from gpusvm.training.settings import COUNT, POSITIVE, SWITCH, Examples, require
 
 
 @public
+@documented
 @dataclass(kw_only=True, repr=False, eq=False)
 class OnlineSVC(OneVsRest, ApproximateEstimator, KernelEstimator):
     """An SVM that learns from a stream by averaged Pegasos steps, in constant memory.
 
     It minimises alpha/2·‖w‖² plus the mean hinge loss, so alpha = 1/(C·rows). With a kernel function other
     than "linear" it learns on the Nyström map of `n_components` landmarks, drawn from the first rows it sees.
+
+    Attributes: classes_ class_weight_ coef_ intercept_ n_iter_ t_
+
+    Examples
+    --------
+    >>> import gpusvm, numpy as np
+    >>> model, random = gpusvm.OnlineSVC(random_state=0), np.random.default_rng(0)
+    >>> for X in random.normal(size=(10, 500, 2)):
+    ...     model = model.partial_fit(X, X[:, 0] > 0, classes=[False, True])
+    >>> model.predict([[-1, 0], [1, 0]]).tolist()
+    [False, True]
     """
 
     kernel: str | Callable[[Any, Any], Any] = "linear"
@@ -45,7 +58,9 @@ class OnlineSVC(OneVsRest, ApproximateEstimator, KernelEstimator):
 
     def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
         """One pass over these rows. The first call must name all `classes` that the stream will hold."""
-        model = self._model if self.__sklearn_is_fitted__() else None
+        model = self._fitted_model() if self.__sklearn_is_fitted__() else None
+        if model is not None and model.state is None:
+            raise ValueError("partial_fit cannot go on from an assigned coef_ or intercept_: call fit")
         if model is None and classes is None:
             raise ValueError("classes must be passed on the first call to partial_fit")
         labels = self.classes_ if classes is None else self._encoded_labels(np.ravel(classes))[0]

@@ -7,11 +7,10 @@ from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
-from sklearn.pipeline import Pipeline, make_pipeline
 
 import gpusvm
 from gpusvm.estimators.base import ModelEstimator
-from gpusvm.estimators.preprocessing import StoredPreprocessing
+from gpusvm.estimators.stored_pipelines import put_together, taken_apart
 from gpusvm.files.archive import refusing_damage
 from gpusvm.files.atomic import PathLike
 from gpusvm.files.libsvm_model import write_libsvm_model
@@ -24,14 +23,38 @@ _FITTED_ARRAYS = ("class_weight_", "feature_names_in_", "shape_fit_")
 
 
 def save(estimator: Any, path: PathLike, format: str = "gpusvm") -> None:
-    """Write a fitted estimator atomically, in gpusvm's own format or, with format="libsvm", in LIBSVM's."""
+    """Write a fitted model to a file that holds no code, and that `load` and `gpusvm predict` read.
+
+    The write is atomic: if it fails, an earlier file stays as it was.
+
+    Parameters
+    ----------
+    estimator : estimator, Pipeline or search
+        A fitted gpusvm estimator; a pipeline of scikit-learn's StandardScaler, MinMaxScaler, MaxAbsScaler,
+        RobustScaler or Normalizer that ends in one; or a fitted search, of which the best estimator is written.
+    path : str or path
+        The file to write.
+    format : {"gpusvm", "libsvm"}, default="gpusvm"
+        LIBSVM's format has no place for scalers or for labels that are text.
+
+    Examples
+    --------
+    >>> import gpusvm
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from sklearn.preprocessing import StandardScaler
+    >>> pipeline = make_pipeline(StandardScaler(), gpusvm.SVC()).fit([[10], [20]], ["low", "high"])
+    >>> gpusvm.save(pipeline, "levels.model")
+    >>> gpusvm.load("levels.model").predict([[19]]).tolist()
+    ['high']
+    """
     if format not in ("gpusvm", "libsvm"):
         raise ValueError(f"format must be 'gpusvm' or 'libsvm', not {format!r}")
-    recipe = None
-    if isinstance(estimator, Pipeline) and len(estimator) == 2 and isinstance(estimator[0], StoredPreprocessing):
-        recipe, estimator = estimator[0].recipe, estimator[1]
+    recipe, estimator = taken_apart(estimator)
     if not isinstance(estimator, ModelEstimator):
-        raise TypeError(f"gpusvm.save takes a gpusvm estimator, not {type(estimator).__name__}; pickle others")
+        raise TypeError(
+            f"gpusvm.save takes a gpusvm estimator, not {type(estimator).__module__}.{type(estimator).__name__}: "
+            "convert an SVM of scikit-learn's with gpusvm.from_sklearn, and use joblib.dump for anything else"
+        )
     model = replace(estimator._fitted_model(), preprocessing=recipe)
     if callable(getattr(estimator, "kernel", None)):
         raise ValueError("a callable kernel is code, which a model file never holds: pickle the estimator")
@@ -59,7 +82,19 @@ def _plain(value: Any) -> Any:
 def load(path: PathLike) -> Any:
     """The estimator of a model file in gpusvm's or LIBSVM's format. No code in the file is ever run.
 
-    A model that the command line trained on a table, or with --scale, comes as a pipeline that prepares its input.
+    A saved pipeline comes as a pipeline. So does a model that the command line trained on a table or with --scale.
+
+    Parameters
+    ----------
+    path : str or path
+        The file to read.
+
+    Examples
+    --------
+    >>> import gpusvm
+    >>> gpusvm.save(gpusvm.SVC().fit([[0], [1]], [3, 7]), "digits.model", format="libsvm")
+    >>> gpusvm.load("digits.model").predict([[0.9]]).tolist()
+    [7]
     """
     stored = read_model(path)
     with refusing_damage(path, "gpusvm model"):
@@ -80,9 +115,7 @@ def _estimator_of(stored: Stored, source: str) -> Any:
         if name in stored.fitted:
             setattr(estimator, name, convert(stored.fitted[name]))  # type: ignore[operator]
     estimator._restore(replace(model, preprocessing=None), stored.open_width)
-    return (
-        estimator if model.preprocessing is None else make_pipeline(StoredPreprocessing(model.preprocessing), estimator)
-    )
+    return put_together(model.preprocessing, estimator)
 
 
 def _implied_parameters(model: Model) -> dict[str, Any]:

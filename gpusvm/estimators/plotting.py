@@ -18,8 +18,28 @@ def plot_decision(
 ) -> Any:
     """Draw a fitted estimator over X, and return the matplotlib axes.
 
-    A classifier shows its regions, margins and support vectors; a regressor its fit and tube. `features`
-    picks one or two columns, by position or name; without it, wider data is cut along its principal plane.
+    A classifier shows its regions, margins and support vectors; a regressor its fit and tube.
+
+    Parameters
+    ----------
+    estimator : fitted gpusvm estimator
+        Of a pipeline, pass the last step and its own input.
+    X : array, sparse matrix or data frame
+        The rows to draw.
+    y : array, optional
+        Their labels or targets.
+    features : one or two positions or names, optional
+        The columns to draw. Without it, wider data is cut along its principal plane.
+    ax : matplotlib axes, optional
+        Where to draw; otherwise in a new figure.
+
+    Examples
+    --------
+    >>> import gpusvm
+    >>> from sklearn.datasets import load_iris
+    >>> X, y = load_iris(return_X_y=True)
+    >>> gpusvm.plot_decision(gpusvm.SVC().fit(X, y), X, y, features=[2, 3]).get_xlabel()
+    'feature 2'
     """
     if not isinstance(estimator, ModelEstimator):
         raise TypeError("plot_decision takes a gpusvm estimator; of a pipeline, pass the last step and its own input")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from gpusvm.estimators.base import Regressor
+from gpusvm.estimators.documentation import documented
 from gpusvm.estimators.exact import ExactEstimator
 from gpusvm.runtime.naming import public
 
@@ -23,9 +24,22 @@ class _ExactRegressor(Regressor, ExactEstimator):
 
 
 @public
+@documented
 @dataclass(kw_only=True, repr=False, eq=False)
 class SVR(_ExactRegressor):
-    """ε-support vector regression: `sklearn.svm.SVR`, with `probability` and the additions that `SVC` lists."""
+    """ε-support vector regression: the exact kernel SVM for numbers, in place of `sklearn.svm.SVR`.
+
+    Scale the features first. `C` and `epsilon` are in the units of the target.
+
+    Attributes: laplace_scale_ EXACT
+
+    Examples
+    --------
+    >>> import gpusvm, numpy as np
+    >>> X = np.linspace(0, 6, 200)[:, None]
+    >>> gpusvm.SVR(C=10, epsilon=0.01).fit(X, np.sin(X[:, 0])).predict([[np.pi / 2]]).round(1)
+    array([1.])
+    """
 
     epsilon: float = 0.1
 
@@ -33,9 +47,20 @@ class SVR(_ExactRegressor):
 
 
 @public
+@documented
 @dataclass(kw_only=True, repr=False, eq=False)
 class NuSVR(_ExactRegressor):
-    """ν-support vector regression: `sklearn.svm.NuSVR`, with `probability` and the additions that `SVC` lists."""
+    """ν-support vector regression: `SVR` with a share of support vectors in place of epsilon.
+
+    Attributes: laplace_scale_ EXACT
+
+    Examples
+    --------
+    >>> import gpusvm, numpy as np
+    >>> X = np.linspace(0, 6, 200)[:, None]
+    >>> gpusvm.NuSVR(C=10).fit(X, np.sin(X[:, 0])).predict([[np.pi / 2]]).round(1)
+    array([1.])
+    """
 
     nu: float = 0.5
 

@@ -15,6 +15,7 @@ from gpusvm.files.archive import UnreadableFile
 from gpusvm.files.atomic import PathLike
 from gpusvm.files.data_file import Arrays, read_data
 from gpusvm.files.libsvm_data import TextRows
+from gpusvm.files.scalers import prepared
 from gpusvm.files.tables import encoding
 from gpusvm.files.tables.cells import Hints
 from gpusvm.files.tables.columns import TypedColumns
@@ -198,7 +199,7 @@ def rows_for(model: Model, request: Request) -> tuple[Dataset, Model]:
         isinstance(content, TextRows) or (model.certificate is None and dataset.X.shape[1] > model.n_features)
     ):
         raise UnreadableFile(f"{name} has {dataset.X.shape[1]} features, and the model {model.n_features}")
-    dataset.X = scaling.scaled(dataset.X, preprocessing.get("scaling"))
+    dataset.X = prepared(dataset.X, preprocessing)
     return dataset, model.widened(dataset.X.shape[1])
 
 

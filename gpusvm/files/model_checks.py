@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from gpusvm.backends.precision import PRECISIONS
 from gpusvm.data.inputs import MAX_CLASSES
 from gpusvm.data.kernel_function import KERNEL_NAMES
+from gpusvm.files import scalers
 from gpusvm.files.tables.encoding import feature_names
 from gpusvm.model import CLASSIFIERS, FORMS, Model
 
@@ -93,6 +94,8 @@ def _require_preprocessing(recipe: dict[str, Any], n_features: int) -> None:
             c["name"] in schema["layout"] for c in schema["columns"]
         )
         _require(fills and known and len(feature_names(schema)) == n_features, "its columns do not match its features")
+    steps = recipe.get("steps", ())
+    _require(all(scalers.is_sound(step, n_features) for step in steps), "its scalers do not match its features")
     if (scaling := recipe.get("scaling")) is not None:
         features, _, scale = np.asarray_chkfinite([scaling[part] for part in ("features", "shift", "scale")], float)
         ordered = (np.diff(features, prepend=-1, append=n_features) > 0).all()

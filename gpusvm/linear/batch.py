@@ -10,7 +10,9 @@ import scipy.sparse as sp
 from gpusvm.data.kernel_function import KernelFunction
 from gpusvm.data.matrix import HostMatrix, Matrix, on_host
 from gpusvm.linear.coordinate import solve_by_coordinates
+from gpusvm.linear.crammer_singer import solve_crammer_singer
 from gpusvm.linear.features import Features, StoredFeatures
+from gpusvm.linear.l1 import solve_l1
 from gpusvm.linear.landmarks import UnmappedFeatures, choose_landmarks, mapper_for
 from gpusvm.linear.models import landmark_model, linear_model
 from gpusvm.linear.newton import solve_primal
@@ -33,7 +35,8 @@ def train_linear(data: Matrix, examples: Examples, class_weights: Array | None, 
     with team_of(settings.n_jobs):
         host = on_host(data)
         diagnosis.require_solvable(host, KernelFunction("linear"), examples, settings)
-        solutions = _solve_all(StoredFeatures(host, settings.constant), examples, class_weights, settings)
+        solve = _solve_jointly if settings.multi_class == "crammer_singer" else _solve_all
+        solutions = solve(StoredFeatures(host, settings.constant), examples, class_weights, settings)
     w = np.stack([solution.w for solution in solutions])
     weights: Rows = np.ascontiguousarray(w[:, :-1])
     if host.used_columns is not None:
@@ -88,6 +91,16 @@ def _loss(examples: Examples, class_weights: Array | None, settings: LinearSetti
     return Loss(np.where(y == positive, 1, -np.inf), np.where(y == positive, np.inf, -1), cost, settings.squared)
 
 
+def _solve_jointly(
+    features: StoredFeatures, examples: Examples, class_weights: Array | None, settings: LinearSettings
+) -> list[Solution]:
+    assert class_weights is not None
+    cost = settings.C * examples.weights * class_weights[examples.y]
+    with monitoring(settings) as monitor:
+        monitor.expect(1)
+        return solve_crammer_singer(features, examples.y, len(class_weights), cost, settings, monitor)
+
+
 def _solve_all(
     features: Features, examples: Examples, class_weights: Array | None, settings: LinearSettings
 ) -> list[Solution]:
@@ -101,7 +114,9 @@ def _solve_all(
 
     def solve_one(positive: int) -> None:
         loss = _loss(examples, class_weights, settings, positive)
-        if in_dual and isinstance(features, StoredFeatures):
+        if settings.penalty == "l1" and isinstance(features, StoredFeatures):
+            solutions[positive] = solve_l1(features, loss, settings, monitor)
+        elif in_dual and isinstance(features, StoredFeatures):
             solutions[positive] = solve_by_coordinates(features, loss, settings, monitor)
         else:
             solutions[positive] = solve_primal(features, loss, settings, monitor)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+import scipy.sparse as sp
 from scipy import linalg
 
 from gpusvm.data.matrix import HostMatrix
@@ -70,13 +72,44 @@ class StoredFeatures:
         data, constant = self.data, self.rows.constant
         if self.width <= _WIDEST_FACTORED and not data.is_sparse:
             return sampled_inverse(data.values.__getitem__, self.width, constant, rows, curvature)
-        if self.width <= _WIDEST_FACTORED and data.mean_row_length <= _LONGEST_FACTORED_ROW:
-            hessian = np.zeros((self.width, self.width))
-            _add_outer_products(self.rows, rows, curvature, hessian)
-            return _inverse_of(hessian, 1e-15)
+        if (lower := self._sparse_hessian(rows, curvature)) is not None:
+            return _inverse_of(lower, 1e-15)
         diagonal = np.ones(self.width)
         _add_squares(self.rows, rows, curvature, diagonal)
         return lambda residual: residual / diagonal
+
+    def _sparse_hessian(self, rows: Array, curvature: Array) -> Array | None:
+        """The lower triangle of H − I, if the rows are sparse, short and narrow."""
+        if (
+            not self.data.is_sparse
+            or self.width > _WIDEST_FACTORED
+            or self.data.mean_row_length > _LONGEST_FACTORED_ROW
+        ):
+            return None
+        lower = np.zeros((self.width, self.width))
+        _add_outer_products(self.rows, rows, curvature, lower)
+        return lower
+
+    def hessian(self, rows: Array, curvature: Array, chosen: Array) -> Array | None:
+        """H − I among the chosen features, which ascend; None if that would cost many passes over the data."""
+        if self.data.is_sparse or len(chosen) > _WIDEST_FACTORED:
+            lower = self._sparse_hessian(rows, curvature)
+            lower = None if lower is None else lower[chosen][:, chosen]
+            return None if lower is None else np.ascontiguousarray(lower + np.tril(lower, -1).T)
+        hessian, roots, step = np.zeros((len(chosen),) * 2), np.sqrt(curvature), 1 + _ENTRIES_PER_PART // len(chosen)
+        for first in range(0, len(rows), step):
+            own = slice(first, first + step)
+            block = np.empty((len(roots[own]), len(chosen)))
+            _take_scaled(self.rows, rows[own], roots[own], chosen, block)
+            hessian += block.T @ block
+        return hessian
+
+    @cached_property
+    def columns(self) -> sp.csc_matrix:
+        x, n = self.rows, self.n_rows
+        rows = sp.csr_matrix((x.values, x.indices, x.starts), (n, x.d)) if len(x.starts) else self.data.values
+        constant = sp.csc_matrix(np.full((n, 1), x.constant))
+        return sp.hstack((sp.csc_matrix(rows), constant), "csc", np.float64)
 
 
 def sampled_inverse(
@@ -128,6 +161,13 @@ def _add_outer_products(x: FlatRows, rows: Array, factors: Array, lower: Array) 
                 at = line + item(x.indices, other)
                 store(lower, at, item(lower, at) + factor * item(x.values, other))
         add_row(x, rows[k], factors[k] * x.constant, lower[x.d])
+
+
+@compiled
+def _take_scaled(x: FlatRows, rows: Array, factors: Array, chosen: Array, block: Array) -> None:
+    for k in range(len(rows)):
+        for j in range(len(chosen)):
+            block[k, j] = factors[k] * (item(x.values, rows[k] * x.d + chosen[j]) if chosen[j] < x.d else x.constant)
 
 
 @compiled

@@ -7,6 +7,7 @@ A positive row's interval is [1, ∞), a negative row's (−∞, −1], and a ta
     max D(β) = −½‖Σ βᵢxᵢ‖² + Σ (lowᵢ if βᵢ > 0 else highᵢ)·βᵢ − Σ βᵢ²/4cᵢ,
 
 where for p = 1 the last sum gives way to |βᵢ| ≤ cᵢ. The intercept is the weight of a constant last feature.
+`l1` and `crammer_singer` state their own variants of it.
 """
 
 from __future__ import annotations
@@ -24,6 +25,8 @@ from gpusvm.training.settings import COUNT, POSITIVE, SWITCH, Settings, one_of, 
 @dataclass(frozen=True)
 class LinearSettings(Settings):
     squared: bool = True
+    penalty: str = "l2"
+    multi_class: str = "ovr"
     dual: bool | str = "auto"
     fit_intercept: bool = True
     intercept_scaling: float = 1.0
@@ -33,6 +36,8 @@ class LinearSettings(Settings):
         super().__post_init__()
         rules = {
             "C": POSITIVE,
+            "penalty": one_of(("l1", "l2")),
+            "multi_class": one_of(("ovr", "crammer_singer")),
             "dual": one_of(("auto", True, False)),
             "fit_intercept": SWITCH,
             "intercept_scaling": POSITIVE,
@@ -40,6 +45,10 @@ class LinearSettings(Settings):
         }
         for name, rule in rules.items():
             require(name, getattr(self, name), rule)
+        if self.multi_class == "crammer_singer":
+            return  # it has a loss, a penalty and a method of its own
+        if self.penalty == "l1" and (self.dual is True or not self.squared):
+            raise ValueError("penalty='l1' is solved in the primal: it needs loss='squared_hinge', and not dual=True")
         if self.dual is False and not self.squared:
             raise ValueError("dual=False needs a squared loss: the plain losses are solved in the dual")
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,16 +15,16 @@ from gpusvm.data.kernel_function import KernelFunction
 from gpusvm.data.matrix import Matrix
 from gpusvm.runtime.arrays import FLOAT32, Array
 from gpusvm.runtime.threads import current_team
+from gpusvm.selection.starts import Starts
 from gpusvm.solver.monitor import Monitor
 from gpusvm.training import diagnosis
 from gpusvm.training.dual import Task
 from gpusvm.training.folds import folds_at_once, held_out_decisions, solve_folds, starts_are_sound
-from gpusvm.training.settings import Examples, Settings, growth
-from gpusvm.training.solution import Dual, Start
+from gpusvm.training.settings import Examples, Settings
+from gpusvm.training.solution import Dual
 from gpusvm.training.train import Fit, finish_fit, workspace_for
 
 _FOLDS_THAT_REPAY_A_START, _SOLVES_THAT_REPAY_A_CACHE = 3, 10
-_ROUGHNESS = 30  # times tol: taking out a fold moves the optimum much further than that
 
 
 class Fold(NamedTuple):
@@ -48,7 +48,8 @@ class Trial:
 class Search:
     """`examples_on(candidate, rows)` gives weight to those rows only, and may derive class weights from them.
 
-    `finish` gets each trial as soon as it is solved, on any thread.
+    `finish` gets each trial as soon as it is solved, on any thread. Searches on other views of the same rows may
+    share `starts`, and count their folds in `other_folds`.
     """
 
     data: Matrix
@@ -56,10 +57,11 @@ class Search:
     folds: Sequence[Fold]
     examples_on: Callable[[int, Array], Examples]
     finish: Callable[[Trial], None]
+    starts: Starts = field(default_factory=Starts)
+    other_folds: int = 0
 
     def run(self, backend: Backend | None = None) -> None:
         self._members = np.unique(np.concatenate([rows for fold in self.folds for rows in fold]))
-        self._last: tuple[KernelFunction, Settings, Dual] | None = None
         examples = self.examples_on(0, self._members)
         classes, by_kernel = None if examples.labels is None else examples.y, self._folds_by_kernel()
         several_gammas = sum(kernel.name == "rbf" for kernel in by_kernel) > 1
@@ -86,13 +88,15 @@ class Search:
         return groups
 
     def _run_on(self, gram: Gram, folds_of: dict[int, list[int]]) -> None:
-        """Along the path of C, solve roughly on all rows. All folds then start from those, and share their rounds."""
+        """All the fits on one kernel matrix share their rounds."""
         tasks: dict[tuple[int, int], Task] = {}
-        began, shared = time.perf_counter(), self._shares_starts(gram, folds_of)
+        began = time.perf_counter()
+        shared = len(folds_of) * (len(self.folds) + self.other_folds) >= _FOLDS_THAT_REPAY_A_START
         for c, folds in folds_of.items():
             settings, start = self.candidates[c], None
             if shared and starts_are_sound(gram, settings):
-                start = self._solve_on_all_rows(gram, c)
+                examples = self.examples_on(c, self._members)
+                start = self.starts.start_for(gram, settings, examples, self._members, _monitor_for(settings))
             for f in folds:
                 try:
                     tasks[c, f] = Task(self.examples_on(c, self.folds[f].train), settings, start)
@@ -105,23 +109,6 @@ class Search:
             if keys:
                 self._try(gram, {key: tasks[key] for key in keys}, began)
                 began = time.perf_counter()
-
-    def _shares_starts(self, gram: Gram, folds_of: dict[int, list[int]]) -> bool:
-        return sum(map(len, folds_of.values())) >= _FOLDS_THAT_REPAY_A_START
-
-    def _solve_on_all_rows(self, gram: Gram, c: int) -> Start | None:
-        """From the last such solution, though that may belong to another kernel function."""
-        settings, examples, start = self.candidates[c], self.examples_on(c, self._members), None
-        if self._last is not None and self._last[0] == gram.kernel:
-            start = _carried(*self._last[1:], settings)
-        try:
-            diagnosis.require_solvable(self.data, gram.kernel, examples, settings)
-            rough = Task(examples, replace(settings, tol=_ROUGHNESS * settings.tol), start)
-            (dual,) = solve_folds(gram, [rough], _monitor_for(settings), self._members)
-        except ValueError:
-            return None  # each fold will meet the error, or not, on its own
-        self._last = gram.kernel, settings, dual
-        return dual.start if dual.certificate.converged.all() else None
 
     def _try(self, gram: Gram, tasks: dict[tuple[int, int], Task], began: float) -> None:
         """Tasks that are solved together share the time that they took."""
@@ -156,10 +143,6 @@ def _is_watched(settings: Settings) -> bool:
 
 def _monitor_for(settings: Settings) -> Monitor:
     return Monitor(settings.max_time, [] if settings.callback is None else [settings.callback])
-
-
-def _carried(old: Settings, dual: Dual, new: Settings) -> Start:
-    return dual.start if new.form in ("nu_svc", "one_class") else dual.start.scaled(growth(old.C, new.C))
 
 
 def only(examples: Examples, rows: Array) -> Examples:

@@ -19,7 +19,29 @@ from gpusvm.solver.problems import Outcome
 @public
 @dataclass(frozen=True)
 class Progress:
-    """The state of a fit. The first four figures belong to the binary problem that last took a step."""
+    """The state of a fit, as a `callback` is given it.
+
+    Attributes
+    ----------
+    violation, tol : float
+        The violation of the binary problem that last took a step, and the value at which it is done.
+    n_support, n_iter : int
+        That problem's support vectors and steps so far.
+    problems_done, problems_total : int
+        The binary problems that are solved, and all that are known of.
+    seconds : float
+        The time since the fit began.
+    seconds_left : float or None
+        An estimate, once there is one.
+
+    Examples
+    --------
+    >>> import gpusvm
+    >>> seen = []
+    >>> model = gpusvm.SVC(callback=seen.append).fit([[0], [1]], [0, 1])
+    >>> seen[-1].problems_done
+    1
+    """
 
     violation: float
     tol: float
@@ -28,7 +50,7 @@ class Progress:
     problems_done: int
     problems_total: int
     seconds: float
-    seconds_left: float | None = None  # an estimate, once there is one
+    seconds_left: float | None = None
 
 
 _LEAST_SHARE = 0.1  # of a fit: before that, its pace says little

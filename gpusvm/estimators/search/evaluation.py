@@ -1,4 +1,4 @@
-"""Scores candidates of an exact estimator on folds, through `training.search`."""
+"""Scores candidates of an exact estimator on folds, through `selection.search`."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from gpusvm.estimators.exact import ExactEstimator
 from gpusvm.runtime.arrays import Array
 from gpusvm.runtime.threads import team_of
 from gpusvm.selection.search import Fold, Search, Trial, only
+from gpusvm.selection.starts import Starts
 from gpusvm.training.settings import Examples, Settings
 
 
@@ -46,7 +47,16 @@ class Evaluation:
     scores_training_rows: bool
     n_jobs: int | None
 
+    def for_sharing(self) -> Evaluation:
+        """Ready to be sent to other processes."""
+        return self
+
     def run(self, candidates: Sequence[int], folds: Sequence[int]) -> dict[tuple[int, int], Scored]:
+        return self._run(candidates, folds, Starts(), 0)
+
+    def _run(
+        self, candidates: Sequence[int], folds: Sequence[int], starts: Starts, other_folds: int
+    ) -> dict[tuple[int, int], Scored]:
         results: dict[tuple[int, int], Scored] = {}
         with team_of(self.n_jobs or self.estimator.n_jobs):
             reader = clone(self.estimator)
@@ -68,9 +78,8 @@ class Evaluation:
                 results[c, f] = self._score(trial, copy(estimator), reader, examples, self.folds[f])
 
             if valid:
-                Search(
-                    data, [settings for *_, settings in valid], [self.folds[f] for f in folds], examples_on, finish
-                ).run()
+                chosen = [settings for *_, settings in valid], [self.folds[f] for f in folds]
+                Search(data, *chosen, examples_on, finish, starts, other_folds).run()
         return results
 
     def _score(
@@ -86,20 +95,21 @@ class Evaluation:
         if hasattr(reader, "feature_names_in_"):
             estimator.feature_names_in_ = reader.feature_names_in_
         scores, seconds = [], []
-        for rows in (fold.test, fold.train)[: 1 + self.scores_training_rows]:
-            began = time.perf_counter()
+        for on_training_rows in (False, True)[: 1 + self.scores_training_rows]:
+            began, rows = time.perf_counter(), fold.train if on_training_rows else fold.test
             # Rows on a device stay there, and their numbers stand for them.
             X = rows[:, None] if inputs.is_on_device(self.X) else _safe_indexing(self.X, rows)
             estimator._slot.known = X, trial.decisions(rows)
-            arguments = (X,) if self.y is None else (X, _safe_indexing(self.y, rows))
-            weights = (
-                {"sample_weight": self.sample_weight[rows]}
-                if self.scores_with_weights and self.sample_weight is not None
-                else {}
-            )
+            targets = () if self.y is None else (_safe_indexing(self.y, rows),)
+            weighted = self.scores_with_weights and self.sample_weight is not None
+            weights = {"sample_weight": self.sample_weight[rows]} if weighted else {}  # type: ignore[index]
             try:
-                scores.append(self.scorer(estimator, *arguments, **weights))
+                scores.append(self.scorer(*self._scored_on(estimator, X, on_training_rows), *targets, **weights))
             except Exception as error:  # a scorer is the user's code, and `error_score` says what follows
                 return Scored(trial.seconds, error=error)
             seconds.append(time.perf_counter() - began)
         return Scored(trial.seconds, seconds[0], scores[0], scores[-1], warning=trial.fit.warning)
+
+    def _scored_on(self, estimator: ExactEstimator, X: Any, on_training_rows: bool) -> tuple[Any, Any]:
+        """The estimator and the rows that the scorer is given."""
+        return estimator, X

@@ -1,0 +1,207 @@
+"""Fitted models to scikit-learn's classes and back."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn import svm
+from sklearn.base import is_classifier
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+import gpusvm
+from gpusvm.data.kernel_function import KernelFunction
+from gpusvm.data.matrix import dense
+from gpusvm.estimators.base import ModelEstimator
+from gpusvm.estimators.exact import ExactEstimator
+from gpusvm.estimators.preprocessing import StoredPreprocessing
+from gpusvm.estimators.stored_pipelines import best_of
+from gpusvm.model import Model
+
+_EXACT, _LINEAR = ("SVC", "NuSVC", "SVR", "NuSVR", "OneClassSVM"), ("LinearSVC", "LinearSVR")
+_OF_THE_DATA = ("feature_names_in_", "class_weight_", "shape_fit_", "n_iter_")
+_OF_THE_RUN = ("cache_size", "verbose")  # they mean something else on the other side
+
+
+def to_sklearn(model: Any) -> Any:
+    """A fitted scikit-learn object that predicts as `model` does, and needs no gpusvm.
+
+    Use it to serve a model elsewhere, or to hand it to skl2onnx, skops or MLflow.
+
+    Parameters
+    ----------
+    model : estimator, Pipeline or search
+        A fitted SVC, NuSVC, SVR, NuSVR, OneClassSVM, LinearSVC, LinearSVR or linear OnlineSVC; a pipeline with one;
+        or a search, of which the best estimator is converted. It is left as it is.
+
+    Examples
+    --------
+    >>> import gpusvm
+    >>> theirs = gpusvm.to_sklearn(gpusvm.SVC().fit([[0], [1]], [0, 1]))
+    >>> type(theirs).__module__.split(".")[0], theirs.predict([[0.9]]).tolist()
+    ('sklearn', [1])
+    """
+    return _converted(model, _step_to_sklearn, ModelEstimator, "to_sklearn takes a gpusvm estimator")
+
+
+def from_sklearn(model: Any) -> Any:
+    """A fitted gpusvm object that predicts as scikit-learn's `model` does, on all cores or a GPU.
+
+    It has no certificate, since gpusvm did not solve it.
+
+    Parameters
+    ----------
+    model : estimator, Pipeline or search
+        A fitted SVC, NuSVC, SVR, NuSVR, OneClassSVM, LinearSVC or LinearSVR of scikit-learn's; a pipeline with one;
+        or a search, of which the best estimator is converted. It is left as it is.
+
+    Examples
+    --------
+    >>> import gpusvm, sklearn.svm
+    >>> gpusvm.from_sklearn(sklearn.svm.SVC().fit([[0], [1]], [0, 1])).predict([[0.9]]).tolist()
+    [1]
+    """
+    kinds = tuple(getattr(svm, name) for name in _EXACT + _LINEAR)
+    return _converted(
+        model, lambda step: _step_from_sklearn(step, kinds), kinds, "from_sklearn takes an SVM of sklearn.svm"
+    )
+
+
+def _converted(model: Any, convert: Callable[[Any], Any], kinds: Any, wanted: str) -> Any:
+    def walk(step: Any) -> Any:
+        step = best_of(step)
+        if not isinstance(step, Pipeline):
+            return convert(step)
+        twin = copy.copy(step)
+        twin.steps = [(name, walk(own)) for name, own in step.steps]
+        return twin
+
+    last = best_of(model)
+    while isinstance(last, Pipeline):
+        last = best_of(last.steps[-1][1])
+    if not isinstance(last, kinds):
+        raise TypeError(
+            f"{wanted}, alone or at the end of a pipeline, not {type(last).__module__}.{type(last).__name__}"
+        )
+    return walk(model)
+
+
+def _shared_parameters(source: Any, kind: type) -> dict[str, Any]:
+    known = kind().get_params().keys() - _OF_THE_RUN
+    return copy.deepcopy({name: value for name, value in source.get_params(deep=False).items() if name in known})
+
+
+def _copy_attributes(source: Any, target: Any, names: tuple[str, ...]) -> None:
+    for name in names:
+        if hasattr(source, name):
+            setattr(target, name, copy.deepcopy(getattr(source, name)))
+
+
+def _step_to_sklearn(step: Any) -> Any:
+    if isinstance(step, StoredPreprocessing):
+        raise TypeError(
+            "scikit-learn has no counterpart of the encodings and scaling that the command line stored: convert the "
+            "pipeline's last step alone, or train in Python with a scaler of scikit-learn's"
+        )
+    if not isinstance(step, ModelEstimator):
+        nested = step.get_params() if hasattr(step, "get_params") else {}
+        if inner := [name for name, value in nested.items() if isinstance(value, ModelEstimator)]:
+            raise TypeError(f"to_sklearn cannot convert the gpusvm estimator {inner[0]!r} inside {type(step).__name__}")
+        return copy.deepcopy(step)
+    model = step._fitted_model()
+    if isinstance(step, ExactEstimator):
+        return _exact_to_sklearn(step, model)
+    if model.kernel.name != "linear":
+        raise TypeError(
+            f"scikit-learn has no counterpart of a {type(step).__name__} with the {model.kernel.name} kernel: "
+            "train an SVC or SVR to convert, or keep this model with gpusvm.save"
+        )
+    kind = svm.LinearSVC if is_classifier(step) else svm.LinearSVR
+    theirs, weights = kind(**_shared_parameters(step, kind)), dense(model.linear_weights())
+    theirs.coef_, theirs.intercept_ = weights if is_classifier(step) else weights[0], model.intercepts.copy()
+    theirs.n_features_in_, theirs.n_iter_ = model.n_features, 0
+    _copy_attributes(step, theirs, ("classes_", "feature_names_in_", "n_iter_"))
+    return theirs
+
+
+def _exact_to_sklearn(ours: ExactEstimator, model: Model) -> Any:
+    """A fit on a few points sets whatever private state this version of scikit-learn has; the model's replaces it."""
+    if callable(ours.kernel):
+        raise TypeError("scikit-learn needs all training rows for a callable kernel: fit with kernel='precomputed'")
+    kind = getattr(svm, _EXACT[("c_svc", "nu_svc", "epsilon_svr", "nu_svr", "one_class").index(model.form)])
+    calibrated = model.labels is not None and model.has_probabilities
+    parameters = {name: value for name, value in _shared_parameters(ours, kind).items() if name != "probability"}
+    theirs = kind(**({"probability": True} if calibrated else {}))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # of `probability`
+        theirs.fit(np.arange(20.0)[:, None], np.arange(20) // 10)
+    kernel, count = model.kernel, len(model.support)
+    theirs.set_params(**(parameters | {"kernel": kernel.name, "degree": kernel.degree, "coef0": kernel.coef0}))
+    _copy_attributes(ours, theirs, ("classes_", "support_", "intercept_", "offset_", "fit_status_", *_OF_THE_DATA))
+    theirs._sparse = sp.issparse(model.vectors) and kernel.name != "precomputed"
+    layout = _libsvm_sparse if theirs._sparse else lambda rows: np.array(dense(rows), np.float64, order="C")
+    theirs.support_vectors_, theirs.dual_coef_ = layout(ours.support_vectors_), layout(dense(ours.dual_coef_))
+    theirs._dual_coef_ = _libsvm_sparse(model.coef, whole=True) if theirs._sparse else layout(model.coef)
+    theirs._intercept_, theirs._gamma, theirs.n_features_in_ = model.intercepts.copy(), kernel.gamma, model.n_features
+    theirs._n_support = np.array([count, count] if model.labels is None else model.n_support, np.int32)
+    theirs._probA, theirs._probB = (part.copy() if calibrated else np.zeros(0) for part in (ours.probA_, ours.probB_))
+    theirs._num_iter = np.resize(getattr(ours, "n_iter_", 0), len(model.intercepts)).astype(np.int32)
+    theirs.n_iter_ = theirs._num_iter.copy() if model.labels is not None else int(theirs._num_iter[0])
+    theirs.shape_fit_ = (
+        model.n_features if kernel.name == "precomputed" else max(count, theirs.shape_fit_[0]),
+        model.n_features,
+    )
+    if model.labels is not None and not hasattr(ours, "class_weight_"):
+        theirs.class_weight_ = np.ones(len(model.labels))
+    return theirs
+
+
+def _libsvm_sparse(rows: Any, whole: bool = False) -> sp.csr_matrix:
+    """scikit-learn hands the `data` of the coefficients to LIBSVM as a dense table, so those keep their zeros."""
+    matrix = sp.csr_matrix(np.ones(rows.shape) if whole else rows, dtype=np.float64, copy=True)
+    matrix.data = np.array(rows, np.float64).ravel() if whole else matrix.data
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return matrix
+
+
+def _step_from_sklearn(step: Any, kinds: tuple[type, ...]) -> Any:
+    if not isinstance(step, kinds):
+        return copy.deepcopy(step)
+    check_is_fitted(step)
+    kind = getattr(gpusvm, next(each.__name__ for each in kinds if isinstance(step, each)))
+    ours = kind(**_shared_parameters(step, kind))
+    if kind.__name__ in _LINEAR:
+        _copy_attributes(step, ours, ("classes_", "coef_", "intercept_"))
+        ours._fitted_model()
+    elif callable(step.kernel):
+        raise TypeError("from_sklearn cannot convert a callable kernel: fit with kernel='precomputed'")
+    else:
+        model = _model_of(step, ours._form)
+        ours.set_params(probability=model.has_probabilities)._restore(model, open_width=False)
+    _copy_attributes(step, ours, _OF_THE_DATA)
+    return ours
+
+
+def _model_of(theirs: Any, form: str) -> Model:
+    count, labels = len(theirs.support_), getattr(theirs, "classes_", None)
+    vectors, calibrated = theirs.support_vectors_, labels is not None and len(theirs._probA) > 0
+    vectors = sp.csr_matrix(vectors, copy=True) if sp.issparse(vectors) else vectors.copy()
+    return Model(
+        form,
+        KernelFunction(theirs.kernel, gamma=float(theirs._gamma), degree=int(theirs.degree), coef0=float(theirs.coef0)),
+        np.zeros((count, 0)) if theirs.kernel == "precomputed" else vectors,
+        np.array(dense(theirs._dual_coef_), np.float64, order="C"),
+        np.array(theirs._intercept_, np.float64),
+        np.array([count] if labels is None else theirs.n_support_, np.int64),
+        theirs.support_.astype(np.int64),
+        theirs.n_features_in_,
+        labels=None if labels is None else labels.copy(),
+        prob_a=theirs._probA.copy() if calibrated else None,
+        prob_b=theirs._probB.copy() if calibrated else None,
+        tol=theirs.tol,
+    )

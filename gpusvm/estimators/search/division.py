@@ -1,0 +1,56 @@
+"""Divides an evaluation among processes or a cluster's workers. Candidates that share kernel rows stay together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import joblib
+from sklearn.base import clone
+
+from gpusvm.backends import gpu_number
+from gpusvm.data import inputs
+from gpusvm.estimators.search.evaluation import Evaluation, Scored
+from gpusvm.runtime import machine
+from gpusvm.selection.search import by_kernel_function
+
+
+def run_in_parts(evaluation: Evaluation, client: Any, pre_dispatch: Any) -> Iterable[dict[tuple[int, int], Scored]]:
+    estimator, folds = evaluation.estimator, range(len(evaluation.folds))
+    kernels = [
+        repr([own.get(name) for name in ("kernel", "gamma", "degree", "coef0")]) for own in evaluation.candidates
+    ]
+    if client is not None:
+        from gpusvm.cluster.spreading import spread_search
+
+        return spread_search(client, evaluation.for_sharing(), kernels, len(folds))
+    groups = by_kernel_function(kernels)
+    jobs = min(joblib.effective_n_jobs(evaluation.n_jobs), len(groups))
+    if jobs == 1 or gpu_number(estimator.device) is not None or inputs.is_on_device(evaluation.X):
+        return [evaluation.run(range(len(kernels)), folds)]
+    # Small fits spend much of their time in Python, which threads would have to take turns at.
+    share = replace(
+        evaluation.for_sharing(),
+        estimator=clone(estimator).set_params(cache_size=machine.cache_bytes(estimator.cache_size) / jobs / 2**20),
+        n_jobs=max(1, machine.thread_count(evaluation.n_jobs) // jobs),
+    )
+    leaders = [estimator.get_params() | evaluation.candidates[group[0]] for group in groups]
+    return joblib.Parallel(jobs, pre_dispatch=pre_dispatch)(
+        joblib.delayed(share.run)(task, folds) for task in _tasks(groups, leaders, jobs)
+    )
+
+
+def _tasks(groups: list[list[int]], parameters: list[dict[str, Any]], jobs: int) -> list[list[int]]:
+    """RBF groups make one task for each process, since those in a task share their distances.
+
+    The work changes steadily with gamma, so they are dealt there and back.
+    """
+    gammas = {
+        k: p["gamma"] if isinstance(p["gamma"], Real) else 0 for k, p in enumerate(parameters) if p["kernel"] == "rbf"
+    }
+    rbf = [groups[k] for k in sorted(gammas, key=gammas.__getitem__)]
+    hands = [rbf[job :: 2 * jobs] + rbf[2 * jobs - 1 - job :: 2 * jobs] for job in range(min(jobs, len(rbf)))]
+    others = [group for k, group in enumerate(groups) if k not in gammas]
+    return [[c for group in hand for c in group] for hand in hands] + others

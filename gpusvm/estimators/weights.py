@@ -1,0 +1,105 @@
+"""`coef_` and `intercept_` of the linear estimators, which a user may assign or edit in place."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.base import is_classifier
+
+from gpusvm.data import inputs
+from gpusvm.data.matrix import dense
+from gpusvm.estimators.base import ModelEstimator, _PredictorSlot
+from gpusvm.linear.models import linear_model
+from gpusvm.linear.problem import LinearSettings
+from gpusvm.model import Model
+from gpusvm.runtime.arrays import Array, Rows
+
+_MOST_DENSE_WEIGHTS = 1 << 27  # a gigabyte
+_OF_THE_FIT = ("converged_", "objective_", "kkt_violation_", "duality_gap_")
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class AssignableWeights(ModelEstimator):
+    """The model follows the attributes: it is built anew when they no longer match it."""
+
+    def __sklearn_is_fitted__(self) -> bool:
+        needed = {"_coef", "intercept_", "classes_"} if is_classifier(self) else {"_coef", "intercept_"}
+        return "_model" in vars(self) or needed <= vars(self).keys()
+
+    def _publish(self, model: Model) -> None:
+        self.intercept_ = model.intercepts.copy()
+        vars(self).pop("_coef", None)
+
+    @property
+    def coef_(self) -> Any:
+        """With the linear kernel, the weights of the features. They are sparse only if there are vastly many."""
+        if "_coef" not in vars(self):
+            model = super()._fitted_model()
+            if model.kernel.name != "linear":
+                raise AttributeError("coef_ is only available when using a linear kernel")
+            weights = model.linear_weights()
+            if not sp.issparse(weights) or weights.shape[0] * weights.shape[1] <= _MOST_DENSE_WEIGHTS:
+                weights = dense(weights)[0] if model.labels is None else dense(weights)
+            self._coef = weights
+        return self._coef
+
+    @coef_.setter
+    def coef_(self, weights: Any) -> None:
+        if getattr(self, "kernel", "linear") != "linear":
+            raise AttributeError("coef_ can only be assigned when using a linear kernel")
+        self._coef = weights if sp.issparse(weights) else np.asarray(inputs.on_host(weights), np.float64)
+
+    def sparsify(self) -> Self:
+        """Hold `coef_` as a sparse matrix, which is smaller if most weights are 0, as after `penalty="l1"`."""
+        self.coef_ = sp.csr_matrix(self.coef_)
+        return self
+
+    def densify(self) -> Self:
+        """Hold `coef_` as an array again."""
+        if sp.issparse(self.coef_):
+            self.coef_ = self.coef_.toarray() if is_classifier(self) else self.coef_.toarray()[0]
+        return self
+
+    def _fitted_model(self) -> Model:
+        model = vars(self).get("_model") if self.__sklearn_is_fitted__() else super()._fitted_model()
+        labels = np.asarray(self.classes_) if is_classifier(self) else None
+        outputs = len(labels) if labels is not None and len(labels) > 2 else 1
+        intercepts, weights = self._assigned_intercepts(outputs), self._assigned_weights(outputs)
+        if model is None or not (weights is None or _equal(weights, model.vectors)):
+            settings = LinearSettings(form="epsilon_svr" if labels is None else "c_svc")
+            assert weights is not None
+            inputs.require_finite(weights.data if sp.issparse(weights) else weights, "coef_")
+            self._replace_model(linear_model(weights.copy(), intercepts, labels, settings))
+        elif not np.array_equal(intercepts, model.intercepts):
+            self._replace_model(replace(model, intercepts=intercepts, certificate=None, state=None))
+        return self._model
+
+    def _replace_model(self, model: Model) -> None:
+        """The certificate was that of other weights."""
+        inputs.require_finite(model.intercepts, "intercept_")
+        self._model, self._slot, self.n_features_in_ = model, _PredictorSlot(), model.n_features
+        for name in _OF_THE_FIT:
+            vars(self).pop(name, None)
+
+    def _assigned_intercepts(self, outputs: int) -> Array:
+        intercepts = np.array(self.intercept_, np.float64).ravel()
+        if len(intercepts) not in (1, outputs):
+            raise ValueError(f"intercept_ must hold one number or {outputs}, but it holds {len(intercepts)}")
+        return intercepts if len(intercepts) == outputs else intercepts.repeat(outputs)
+
+    def _assigned_weights(self, outputs: int) -> Rows | None:
+        if "_coef" not in vars(self):
+            return None
+        weights = sp.csr_matrix(self._coef, dtype=np.float64) if sp.issparse(self._coef) else np.atleast_2d(self._coef)
+        if weights.ndim != 2 or weights.shape[0] != outputs:
+            raise ValueError(f"coef_ must have the shape ({outputs}, features), but it has {self._coef.shape}")
+        return weights
+
+
+def _equal(a: Rows, b: Rows) -> bool:
+    if a.shape != b.shape:
+        return False
+    return not (a != b).nnz if sp.issparse(a) and sp.issparse(b) else np.array_equal(dense(a), dense(b))
