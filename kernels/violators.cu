@@ -25,7 +25,7 @@ constexpr int MOST_LINES = 4;
 // even line finds each slice's arg-max of v and an odd line its arg-min. `out` gets all positions, then all values,
 // then v at `watched`, so that one copy brings the host all that it needs.
 // Grid y runs over problems. A block owns its slices' variables, so it alone sets and reads their flags.
-extern "C" __global__ void __launch_bounds__(THREADS)
+extern "C" __global__ void __launch_bounds__(THREADS, 4)
     violating_pairs(const double* __restrict__ first_v, unsigned char* flags, const offset_t* __restrict__ sum_at,
                     const double* __restrict__ sums, const offset_t* __restrict__ problems,
                     const offset_t* __restrict__ changes, int lines, const offset_t* __restrict__ watched,

@@ -135,6 +135,8 @@ def _exact_to_sklearn(ours: ExactEstimator, model: Model) -> Any:
         raise TypeError("scikit-learn needs all training rows for a callable kernel: fit with kernel='precomputed'")
     kind = getattr(svm, _EXACT[("c_svc", "nu_svc", "epsilon_svr", "nu_svr", "one_class").index(model.form)])
     calibrated = model.labels is not None and model.has_probabilities
+    if model.labels is None and model.has_probabilities and ours._wants_probabilities:
+        raise TypeError(f"scikit-learn's {kind.__name__} has no probabilities: first set_params(probability=False)")
     parameters = {name: value for name, value in _shared_parameters(ours, kind).items() if name != "probability"}
     theirs = kind(**({"probability": True} if calibrated else {}))
     with warnings.catch_warnings():
@@ -169,7 +171,7 @@ def _libsvm_sparse(rows: Any, whole: bool = False) -> sp.csr_matrix:
     return matrix
 
 
-def _step_from_sklearn(step: Any, kinds: tuple[type, ...]) -> Any:
+def _step_from_sklearn(step: Any, kinds: Any) -> Any:
     if not isinstance(step, kinds):
         return copy.deepcopy(step)
     check_is_fitted(step)

@@ -54,7 +54,6 @@ class _BatchEstimator(ApproximateEstimator):
     C: float = 1.0
     tol: float = 1e-4
     max_iter: int = 1000
-    loss: str
 
     _train: ClassVar[Callable[..., Fit]]
 

@@ -90,5 +90,6 @@ class OnlineSVC(OneVsRest, ApproximateEstimator, KernelEstimator):
 
     def _publish(self, model: Model) -> None:
         super()._publish(model)
-        learner = Pegasos.resume(model)
-        self.t_, self.n_iter_ = learner.steps, learner.passes
+        if model.state is not None:  # weights that were assigned have none
+            learner = Pegasos.resume(model)
+            self.t_, self.n_iter_ = learner.steps, learner.passes

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 from sklearn.base import is_classifier
+from sklearn.utils.metaestimators import available_if
 
 from gpusvm.data import inputs
 from gpusvm.data.matrix import dense
@@ -21,6 +22,10 @@ _MOST_DENSE_WEIGHTS = 1 << 27  # a gigabyte
 _OF_THE_FIT = ("converged_", "objective_", "kkt_violation_", "duality_gap_")
 
 
+def _is_linear(estimator: ModelEstimator) -> bool:
+    return getattr(estimator, "kernel", "linear") == "linear"
+
+
 @dataclass(kw_only=True, repr=False, eq=False)
 class AssignableWeights(ModelEstimator):
     """The model follows the attributes: it is built anew when they no longer match it."""
@@ -31,7 +36,7 @@ class AssignableWeights(ModelEstimator):
 
     def _publish(self, model: Model) -> None:
         self.intercept_ = model.intercepts.copy()
-        vars(self).pop("_coef", None)
+        self.__dict__.pop("_coef", None)
 
     @property
     def coef_(self) -> Any:
@@ -48,15 +53,17 @@ class AssignableWeights(ModelEstimator):
 
     @coef_.setter
     def coef_(self, weights: Any) -> None:
-        if getattr(self, "kernel", "linear") != "linear":
+        if not _is_linear(self):
             raise AttributeError("coef_ can only be assigned when using a linear kernel")
         self._coef = weights if sp.issparse(weights) else np.asarray(inputs.on_host(weights), np.float64)
 
+    @available_if(_is_linear)
     def sparsify(self) -> Self:
         """Hold `coef_` as a sparse matrix, which is smaller if most weights are 0, as after `penalty="l1"`."""
         self.coef_ = sp.csr_matrix(self.coef_)
         return self
 
+    @available_if(_is_linear)
     def densify(self) -> Self:
         """Hold `coef_` as an array again."""
         if sp.issparse(self.coef_):
@@ -82,7 +89,7 @@ class AssignableWeights(ModelEstimator):
         inputs.require_finite(model.intercepts, "intercept_")
         self._model, self._slot, self.n_features_in_ = model, _PredictorSlot(), model.n_features
         for name in _OF_THE_FIT:
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
 
     def _assigned_intercepts(self, outputs: int) -> Array:
         intercepts = np.array(self.intercept_, np.float64).ravel()

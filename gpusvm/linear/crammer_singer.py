@@ -17,7 +17,7 @@ from gpusvm.linear.features import StoredFeatures
 from gpusvm.linear.problem import LinearSettings, Solution
 from gpusvm.linear.rows import FlatRows, add_row, row_dot
 from gpusvm.runtime.arrays import Array
-from gpusvm.runtime.jit import compiled, subroutine
+from gpusvm.runtime.jit import compiled, inlined
 from gpusvm.solver.monitor import Monitor
 from gpusvm.solver.problems import Outcome
 
@@ -96,12 +96,12 @@ def _passes(
     return count, done, worst
 
 
-@subroutine
+@inlined
 def _bound(dual: _Dual, row: int, m: int) -> float:
     return dual.cost[row] if m == dual.y[row] else 0.0
 
 
-@subroutine
+@inlined
 def _visit(x: FlatRows, dual: _Dual, row: int) -> float:
     """Shrink, step, and return the row's violation."""
     classes, alpha, slopes, count = dual.classes[row], dual.alpha[row], dual.slopes, dual.counts[row]
@@ -129,7 +129,7 @@ def _visit(x: FlatRows, dual: _Dual, row: int) -> float:
     return highest - lowest
 
 
-@subroutine
+@inlined
 def _level(dual: _Dual, row: int) -> float:
     """θ, by Michelot's method: solve with the classes that the last θ left below their bounds."""
     theta, before = -math.inf, -1

@@ -22,6 +22,7 @@ from gpusvm.solver.products import fresh_gradient, kernel_times
 PROBED = 64  # variables of a problem whose gradient is recomputed
 UNPROBED = 2  # times the worst of those: 64 normal errors reach 2.4σ, and a million 4.8σ
 _STRATA = (PROBED - 4) // 2
+_OBJECTIVE_ERROR = 0.005  # times tol, as a share of the objective: five good digits at the default
 _EPSILON = 2.0**-53
 
 
@@ -93,6 +94,19 @@ def measured_error(gram: Gram, problems: Problems, which: Array, among: Array | 
     exact = fresh_gradient(gram, problems, flat, FLOAT64)
     errors = np.abs(exact - x.v[flat]).reshape(probed.shape).max(axis=1)
     return np.where(np.isnan(errors), np.inf, errors)
+
+
+def sharpen_objectives(gram: Gram, problems: Problems, which: Array, tol: float) -> None:
+    """The objective's error is ½βᵀe for the errors e of v. Where β is so large that it would show, the support
+    vectors get their v in float64.
+    """
+    x, firsts = problems.variables, problems.starts[:-1]
+    errors = np.sqrt(np.add.reduceat(np.square(x.beta * problems.errors), firsts))
+    blurred = np.zeros(len(problems), bool)
+    blurred[which] = (errors > _OBJECTIVE_ERROR * tol * np.abs(np.add.reduceat(x.beta * (x.t + x.v), firsts)))[which]
+    if blurred.any():
+        support = np.flatnonzero(blurred.repeat(problems.sizes) & (x.beta != 0))
+        x.v[support] = fresh_gradient(gram, problems, support, FLOAT64)
 
 
 def entry_error(gram: Gram, rows: Array) -> float:

@@ -38,6 +38,7 @@ from gpusvm.solver.rounding import (
     mass,
     measured_error,
     refresh,
+    sharpen_objectives,
 )
 from gpusvm.solver.rounds import run_rounds
 from gpusvm.solver.sampling import start_from_samples
@@ -135,6 +136,8 @@ class _Solve:
                 lambda some: self._go_on(some, FLOAT32, options),
             )
         self._refine(doubtful)
+        if options.precision == "auto":
+            sharpen_objectives(gram, problems, which[~self._in_float64[which]], options.tol)
 
     def _measure(self, which: Array) -> tuple[Array, Array]:
         """The errors of v, and whether it can be trusted to the tolerance or to the violation that it stopped at."""

@@ -112,15 +112,8 @@ def _solve_batches(gram: Gram, tasks: list[Task], monitor: Monitor, members: Arr
         found = solve(gram, problems, settings.options, monitor)
         if settings.form == "nu_svc":
             found = _resolve_margins(gram, problems, settings, monitor, found)
-        if watch is not None:
-            watch(
-                partial(
-                    _with_beta,
-                    snapshot,
-                    parts[0],
-                    _with_beta(snapshot, parts[0], problems.variables.beta).take(parts[0].cells),
-                )
-            )
+        if watch is not None:  # an early stop may go on to rescale β
+            watch(_with_beta(snapshot, parts[0], problems.variables.beta).view)
         for k, (first, stop) in zip(
             live, pairwise(accumulate((len(parts[k].numbers) for k in live), initial=0)), strict=True
         ):

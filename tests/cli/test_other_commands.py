@@ -76,7 +76,7 @@ def test_check_fails_on_a_wrong_kernel(run, emulator, monkeypatch):
     from gpusvm.backends.cuda import launch
 
     source_of = launch.source_of
-    monkeypatch.setattr(launch, "source_of", lambda file: source_of(file).replace("g_bar[p] +=", "g_bar[p] -="))
+    monkeypatch.setattr(launch, "source_of", lambda file: source_of(file).replace("recent[1][i] +=", "recent[1][i] -="))
     monkeypatch.setattr(launch, "raw_kernel", launch.functools.cache(launch.raw_kernel.__wrapped__))
     monkeypatch.setattr("gpusvm.diagnostics.self_test._LARGE", ())
     monkeypatch.setattr("gpusvm.diagnostics.self_test._whole_fits", lambda *_: ())

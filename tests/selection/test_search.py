@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from gpusvm.backends.local.panes import Pane
 from sklearn import model_selection as selection
 from sklearn import svm
 from sklearn.exceptions import FitFailedWarning
@@ -10,6 +9,7 @@ from sklearn.preprocessing import StandardScaler
 
 import gpusvm
 from gpusvm.backends.cpu.engine import CpuEngine
+from gpusvm.backends.local.row_cache import Segments
 from tests.support import FORMS, blobs, data_for, true_violations, values_of
 
 
@@ -138,15 +138,14 @@ def test_a_search_caches_rows_that_one_fit_would_compute_again(entries, monkeypa
 def test_distances_are_shared_by_all_values_of_gamma_and_change_no_bit(gammas, k, density, monkeypatch):
     X, y = blobs(1500, 300, k, spread=2, density=density)
     search = gpusvm.GridSearchCV(gpusvm.SVC(), {"gamma": gammas}, cv=3, refit=False, scoring=mean_value)
-    computed, compute = [], Pane._compute
-    monkeypatch.setattr(
-        Pane,
-        "_compute",
-        lambda pane, data, rows, slots: (
-            computed.extend((pane.rows[0], row) for row in rows),
-            compute(pane, data, rows, slots),
-        ),
-    )
+    computed, compute = [], Segments._compute
+
+    def counting(self, segments, data, rows, offsets):
+        if self.engine.width == np.float32:
+            computed.extend(zip(segments.tolist(), rows.tolist(), strict=True))
+        compute(self, segments, data, rows, offsets)
+
+    monkeypatch.setattr(Segments, "_compute", counting)
     shared = search.fit(X, y).cv_results_["mean_test_score"]
     assert len(computed) == len(set(computed)) > 0
     monkeypatch.setattr("gpusvm.backends.cpu.repays_distances", lambda *_: False)
@@ -170,7 +169,7 @@ def test_the_data_goes_to_the_device_once(emulator):
 def test_what_cannot_be_shared_still_works():
     X, y = blobs(90)
     for make, grid, data in [
-        (lambda home: make_pipeline(StandardScaler(), home.SVC()), {"svc__C": [1, 9]}, X),
+        (lambda home: make_pipeline(StandardScaler(), home.LinearSVC()), {"linearsvc__C": [1, 9]}, X),
         (lambda home: home.SVC(kernel="precomputed"), {"C": [0.1, 1]}, X @ X.T),
         (lambda home: home.LinearSVC(), {"C": [0.1, 1]}, X),
     ]:

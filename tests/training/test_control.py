@@ -67,8 +67,9 @@ def test_an_interrupt_stops_every_thread(request):
 
 def test_slow_progress_on_large_data_is_not_a_stall():
     def windows_survived(n_variables, gain):
-        guard = StallGuard(n_variables)
-        return next((k for k in range(50) if guard.is_stalled(10**9, 1.0, gain, lambda: 1.0)), 50)
+        guard = StallGuard(np.array([n_variables]))
+        figures = np.array([[1e9], [1.0], [gain]])
+        return next((k for k in range(50) if list(guard.stalled(*figures, lambda _: 1.0))), 50)
 
     assert [windows_survived(300, 1e-3), windows_survived(10**6, 1e-3), windows_survived(10**6, 0)] == [1, 50, 1]
 

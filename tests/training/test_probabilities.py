@@ -21,7 +21,7 @@ def platt(f, positive):
 
 def test_the_sigmoid_maximises_platts_likelihood():
     f, found = np.random.default_rng(0).normal(size=100) + np.repeat([1, -1], [30, 70]), np.empty((1, 2))
-    fit_sigmoids(f, np.array([0, 30, 100]), found)
+    fit_sigmoids(f, np.array([0, 30, 100]), found, np.array([0, 1]))
     np.testing.assert_allclose(found[0], platt(f, np.arange(100) < 30), atol=1e-4)
 
 

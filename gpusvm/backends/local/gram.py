@@ -22,6 +22,7 @@ from gpusvm.runtime.arrays import FLOAT64, Array, Width, round_up, run_numbers, 
 from gpusvm.runtime.threads import side_by_side
 
 _CACHE_PER_BLOCK = 6  # whoever asks for a small cache does not want large blocks either
+_LEAST_BLOCK = 512  # 2 MB with its headroom: a smaller one saves little, and multiplies the rounds
 _NEARLY_ALL = 0.85  # of its classes' rows: a problem with fewer active ones packs them for itself
 _WORTH_THE_CACHE = 0.15  # of its segments' rows: a product for fewer is computed afresh
 
@@ -61,6 +62,7 @@ class LocalGram:
         entries = tuning.round_entries
         if not self.engine(width).remote:
             entries = min(entries, self._workspace.cache_bytes // (_CACHE_PER_BLOCK * width.itemsize * side_by_side()))
+            tuning = replace(tuning, working_set=min(tuning.working_set, max(_LEAST_BLOCK, math.isqrt(entries))))
         largest = max(tuning.working_set, min(largest, math.isqrt(entries)))
         return replace(tuning, largest_working_set=largest, round_entries=entries, keeps_all_rows=self._is_ample(width))
 

@@ -100,6 +100,8 @@ class KeptBlocks:
             grown[:], self._used, (starts, strides, kept) = True, 0, np.zeros((3, len(sizes)), np.int64)
             self._last = _Members(self._last.rows, np.zeros(len(sizes) + 1, np.int64), kept)
             if len(values) < (needed := int(wanted @ wanted)):
+                values = np.zeros(0, values.dtype)
+                self._blocks = Blocks(values, starts, strides)  # frees the old memory before the new is taken
                 values = aligned_empty(needed * (2 if len(sizes) > 1 else 1), values.dtype, np.zeros)
         ends = self._used + starts_of(np.square(wanted[grown]))
         starts[grown], strides[grown], self._last.kept[grown], self._used = ends[:-1], wanted[grown], 0, int(ends[-1])

@@ -1,0 +1,40 @@
+"""What `help()` shows, and the attribute that people test first."""
+
+import doctest
+import inspect
+import pickle
+import re
+
+import numpy as np
+import pytest
+
+import gpusvm
+import gpusvm.distributed
+from tests.support import blobs
+
+PUBLIC = [getattr(home, name) for home in (gpusvm, gpusvm.distributed) for name in home.__all__ if name != "BACKEND"]
+
+
+@pytest.mark.parametrize("thing", PUBLIC, ids=lambda thing: thing.__name__)
+def test_each_parameter_is_explained_and_the_example_runs(thing, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = inspect.getdoc(thing)
+    explained = {name for names in re.findall(r"^([\w, ]+) : .*\n    \S", text, re.M) for name in names.split(", ")}
+    assert explained >= inspect.signature(thing).parameters.keys()
+    example = doctest.DocTestParser().get_doctest(text, {}, thing.__name__, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
+
+
+def test_signatures_begin_with_what_matters():
+    kinds = (gpusvm.SVC, gpusvm.NuSVC, gpusvm.LinearSVC, gpusvm.GridSearchCV)
+    first = [list(inspect.signature(kind).parameters)[:2] for kind in kinds]
+    assert first == [["C", "kernel"], ["nu", "kernel"], ["penalty", "loss"], ["estimator", "param_grid"]]
+
+
+def test_converged_is_true_if_every_pair_is_and_is_still_an_array():
+    model = pickle.loads(pickle.dumps(gpusvm.SVC().fit(*blobs(90, k=3))))
+    assert model.converged_ and model.converged_.all() and model.converged_[2] and model.converged_.shape == (3,)
+    model.converged_[1] = False
+    assert not model.converged_ and (~model.converged_).tolist() == [False, True, False]
+    assert type(~model.converged_) is np.ndarray and type(model.converged_.any()) is np.bool_
