@@ -1,10 +1,14 @@
-"""Five folds over five values of C and four of gamma, on at most 10,000 rows."""
+"""Twenty candidates on five folds of at most 10,000 rows: a grid, the same behind a scaler, and random ones."""
 
 from functools import partial
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
+from scipy.stats import loguniform
 from sklearn import model_selection
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import MaxAbsScaler, StandardScaler
 
 import gpusvm
 from benchmarks.contenders import seconds
@@ -28,29 +32,37 @@ def fastest_peer(peers, estimator, X, y, **parameters):
     )
 
 
-@pytest.mark.parametrize("name", GRIDS)
-def test_grid_search(benchmark, record, load, peers, name):
-    (estimator, C, gamma), X, y = GRIDS[name], load(name).X[:10_000], load(name).y[:10_000]
+def searched(kind, home, estimator, X, C, gamma, **options):
+    """The same search by gpusvm's class or scikit-learn's."""
     grid = {"C": C * 4.0 ** np.arange(-2, 3), "gamma": gamma * 2.0 ** np.arange(-2, 2)}
-    folds = list(model_selection.KFold(5, shuffle=True, random_state=0).split(X))
-    options, make = {"cv": folds, "refit": False, "n_jobs": -1}, getattr(gpusvm, estimator)
-    plain = partial(model_selection.GridSearchCV, **options)
-    for search in (gpusvm.GridSearchCV, plain):  # compiles, and starts joblib's processes
-        search(make(), {"gamma": grid["gamma"]}, cv=3, n_jobs=-1).fit(X[::4], y[::4])
+    if kind == "grid":
+        return home.GridSearchCV(estimator, grid, **options)
+    if kind == "random":
+        ranges = {name: loguniform(values[0], values[-1]) for name, values in grid.items()}
+        return home.RandomizedSearchCV(estimator, ranges, n_iter=20, random_state=0, **options)
+    scaler = MaxAbsScaler() if sp.issparse(X) else StandardScaler()
+    if not sp.issparse(X):  # gamma keeps its place against the spread of the rows
+        grid["gamma"] = grid["gamma"] * X.var(axis=0).mean()
+    pipeline = Pipeline([("scale", scaler), ("svm", estimator)])
+    return home.GridSearchCV(pipeline, {f"svm__{name}": values for name, values in grid.items()}, **options)
 
-    ours, unshared = gpusvm.GridSearchCV(make(), grid, **options), plain(make(), grid)
+
+@pytest.mark.parametrize("name", GRIDS)
+@pytest.mark.parametrize("kind", ["grid", "pipeline", "random"])
+def test_search(benchmark, record, load, peers, kind, name):
+    (estimator, C, gamma), X, y = GRIDS[name], load(name).X[:10_000], load(name).y[:10_000]
+    folds, make = list(model_selection.KFold(5, shuffle=True, random_state=0).split(X)), getattr(gpusvm, estimator)
+    search = partial(searched, kind, C=C, gamma=gamma, cv=folds, refit=False, n_jobs=-1)
+    search(gpusvm, make(), X, cv=3).fit(X[::4], y[::4])  # compiles, and starts joblib's processes
+    ours = search(gpusvm, make(), X)
     own = benchmark.pedantic(seconds, (partial(ours.fit, X, y),))
-    row = {
-        "case": name,
-        "gpusvm.GridSearchCV": own,
-        "scikit-learn's, over gpusvm": seconds(partial(unshared.fit, X, y)),
-    }
-    row["ratio"], others = row["scikit-learn's, over gpusvm"] / own, [unshared]
+    row = {"search": kind, "case": name, "gpusvm": own}
     if best := fastest_peer(peers, estimator, X, y, C=C, gamma=gamma):
-        others.append(plain(peers[best].make(estimator), grid))
-        theirs = seconds(partial(others[-1].fit, peers[best].convert(X), y))
-        row |= {"faster peer": best, "scikit-learn's, over it": theirs, "ratio to the peer": theirs / own}
-    gaps = [
-        np.abs(other.cv_results_["mean_test_score"] - ours.cv_results_["mean_test_score"]).max() for other in others
-    ]
-    record("Grid search, seconds", row | {"largest score difference": float(max(gaps))})
+        rows = peers[best].convert(X)
+        search(model_selection, peers[best].make(estimator), X, cv=2).fit(rows[:200], y[:: len(y) // 200][:200])
+        other = search(model_selection, peers[best].make(estimator), X)
+        theirs = seconds(partial(other.fit, rows, y))
+        gap = np.abs(other.cv_results_["mean_test_score"] - ours.cv_results_["mean_test_score"]).max()
+        row |= {"faster peer": best, "scikit-learn's search over it": theirs, "ratio": theirs / own}
+        row["largest score difference"] = float(gap)
+    record("Searches, seconds", row)

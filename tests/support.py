@@ -4,6 +4,7 @@ import itertools
 import os
 import subprocess
 import sys
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -94,6 +95,14 @@ def _pair_violations(model, K, y, weights):
             )
 
 
+def _exact_weights(X, beta):
+    used = np.flatnonzero(beta)
+    exact = [
+        sum(Fraction(x) * Fraction(b) for x, b in zip(line, beta[used], strict=True)) for line in X[used].T.tolist()
+    ]
+    return np.array([np.longdouble(float(w)) + float(w - Fraction(float(w))) for w in exact])
+
+
 def true_violations(model, X, y, weights=None, dtype=float):
     """The KKT violation of each binary problem, from the public attributes."""
     K = kernel_matrix(X, X, model.kernel, model._gamma, model.coef0, model.degree, dtype)
@@ -107,7 +116,7 @@ def true_violations(model, X, y, weights=None, dtype=float):
         return np.array([_violation(beta, -K @ beta, zero, weights)])
     assert abs(beta.sum()) <= 1e-9 * np.abs(beta).sum()
     rows = dense(X).astype(dtype)  # through w, the linear kernel's sums lose fewer digits
-    sums = rows @ (rows.T @ beta) if model.kernel == "linear" else K @ beta
+    sums = rows @ _exact_weights(dense(X), beta).astype(dtype) if model.kernel == "linear" else K @ beta
     v, bound, epsilon = y - sums, model.C * weights, getattr(model, "epsilon", 0)
     sides = [(np.maximum(beta, 0), v - epsilon, zero, bound), (np.minimum(beta, 0), v + epsilon, -bound, zero)]
     if hasattr(model, "nu"):

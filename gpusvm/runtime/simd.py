@@ -301,10 +301,14 @@ def _exp2(builder: Any, *raws: Any) -> list[Any]:
     for term in reversed(lower):
         powers = [_fma(builder, power, rest, term) for power, rest in zip(powers, rests, strict=True)]
     shifts = [builder.shl(builder.bitcast(n, integers), integers([mantissa] * count)) for n in rounded]
-    return [
+    results = [
         builder.bitcast(builder.add(builder.bitcast(power, integers), shift), kind)
         for power, shift in zip(powers, shifts, strict=True)
     ]
+    if bits == 32:
+        return results
+    zero = kind([0.0] * count)  # as in LIBSVM, a row far from all vectors gets exactly the intercept
+    return [builder.select(builder.fcmp_ordered("<", x, floor), zero, y) for x, y in zip(raws, results, strict=True)]
 
 
 @intrinsic

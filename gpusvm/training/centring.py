@@ -24,7 +24,7 @@ from gpusvm.solver.problems import Problems
 from gpusvm.training.solution import Weights
 
 _COLUMN_OFFSET = 4  # mean² over variance, from which a column is all but full even in sparse data
-_WORTH_A_COPY = 10  # ‖c‖² over the total variance: it then costs a digit
+_WORTH_A_COPY = 32  # ‖c‖² over the total variance: it then costs five bits
 _LOST_SHARE = 0.1  # of tol: what a sum over the support vectors may lose to rounding
 
 

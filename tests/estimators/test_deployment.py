@@ -78,7 +78,10 @@ def test_a_converted_pipeline_runs_in_onnx_and_passes_through_skops(name, k):
     ours = make_pipeline(preprocessing.StandardScaler(), getattr(gpusvm, name)()).fit(X, y)
     theirs, rows = gpusvm.to_sklearn(ours), X.astype(np.float32) + 0.01
     types = [("X", skl2onnx.common.data_types.FloatTensorType([None, 5]))]
-    session = onnxruntime.InferenceSession(skl2onnx.convert_sklearn(theirs, initial_types=types).SerializeToString())
+    options = {id(theirs[-1]): {}}  # or skl2onnx gives a pipeline's LinearSVC an option that it refuses
+    session = onnxruntime.InferenceSession(
+        skl2onnx.convert_sklearn(theirs, initial_types=types, options=options).SerializeToString()
+    )
     np.testing.assert_allclose(np.ravel(session.run(None, {"X": rows})[0]), ours.predict(rows), atol=1e-4)
     assert_same(ours, skops.io.loads(skops.io.dumps(theirs)), X)
     assert type(ours[-1]) is getattr(gpusvm, name)
