@@ -19,6 +19,7 @@ class Options:
     max_iter: int | None = None  # steps of any kind, for each problem
     memory: float = math.inf  # bytes for factors and tableaux
     share: float = 0.85  # of tol, that the steps aim at; the rest is room for the gradient's error
+    reports_objective: bool = True  # folds and candidates are only scored
 
     @property
     def aim(self) -> float:

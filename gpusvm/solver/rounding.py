@@ -22,7 +22,7 @@ from gpusvm.solver.products import fresh_gradient, kernel_times
 PROBED = 64  # variables of a problem whose gradient is recomputed
 UNPROBED = 2  # times the worst of those: 64 normal errors reach 2.4σ, and a million 4.8σ
 _STRATA = (PROBED - 4) // 2
-_OBJECTIVE_ERROR = 0.005  # times tol, as a share of the objective: five good digits at the default
+_OBJECTIVE_ERROR = 0.01  # times tol, as a share of the objective: five good digits at the default
 _EPSILON = 2.0**-53
 
 

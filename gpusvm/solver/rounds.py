@@ -21,6 +21,7 @@ from gpusvm.solver.shrinking import ActiveSet
 from gpusvm.solver.working_set import WorkingSets, room_for
 
 _ROUNDS_BETWEEN_REVIEWS = 4  # a review reads the whole gradient, which costs about as much as a small round
+_BLOCKS_IN_CACHE = 2  # times the entries of a batch of single blocks: their lines are read only in part
 
 Rounds: TypeAlias = Generator[Pending[Any], Any, None]  # yields each request to the backend, and is sent its answer
 
@@ -94,9 +95,11 @@ def _take_turns(run: Run, batches: list[Array], in_flight: int) -> None:
             turns.clear()
 
 
-def batches_of(which: Array, sizes: Array, tuning: Tuning) -> list[Array]:
+def batches_of(which: Array, sizes: Array, n_free: Array, tuning: Tuning) -> list[Array]:
     """Equal shares of the problems, within the tuning's limits. They never depend on the number of threads."""
     blocks = np.square(np.minimum(sizes + 16, tuning.working_set)) / tuning.round_entries
+    if tuning.side_by_side:  # a warm problem's block holds all its free variables, and is stepped while it is in cache
+        blocks = np.maximum(blocks, np.square(n_free) / (_BLOCKS_IN_CACHE * tuning.batch_entries))
     costs = np.maximum(sizes / tuning.round_variables, blocks)
     count = max(np.ceil(costs.sum()), tuning.in_flight)
     return [
@@ -109,8 +112,10 @@ def run_rounds(run: Run, which: Array) -> None:
     if not len(which):
         return
     tuning, which = run.gram.tuning(run.width), which[run.problems.row_sets[which].argsort(kind="stable")]
-    batches = batches_of(which, run.problems.sizes[which], tuning)
-    if tuning.side_by_side and not tuning.keeps_all_rows:
+    x = run.problems.variables
+    n_free = np.add.reduceat((x.lower < x.beta) & (x.beta < x.upper), run.problems.starts[:-1], dtype=np.int64)[which]
+    batches = batches_of(which, run.problems.sizes[which], n_free, tuning)
+    if tuning.side_by_side and (n_free.all() or not tuning.keeps_all_rows):
         current_team().for_each(lambda batch: _take_turns(run, [batch], 1), batches)
-    else:  # the batches would wait for each other's rows, so the threads share each call instead
+    else:  # the batches would wait for each other's new rows, so the threads share each call instead
         _take_turns(run, batches, tuning.in_flight)

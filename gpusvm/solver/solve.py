@@ -136,7 +136,7 @@ class _Solve:
                 lambda some: self._go_on(some, FLOAT32, options),
             )
         self._refine(doubtful)
-        if options.precision == "auto":
+        if options.precision == "auto" and options.reports_objective:
             sharpen_objectives(gram, problems, which[~self._in_float64[which]], options.tol)
 
     def _measure(self, which: Array) -> tuple[Array, Array]:

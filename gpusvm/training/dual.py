@@ -109,7 +109,7 @@ def _solve_batches(gram: Gram, tasks: list[Task], monitor: Monitor, members: Arr
         problems = Problems.joined([_problems_of(tasks[k], parts[k], duals[k]) for k in live])
         if watch is not None:
             watch(partial(_with_beta, snapshot, parts[0], problems.variables.beta))
-        found = solve(gram, problems, settings.options, monitor)
+        found = solve(gram, problems, replace(settings.options, reports_objective=len(tasks) == 1), monitor)
         if settings.form == "nu_svc":
             found = _resolve_margins(gram, problems, settings, monitor, found)
         if watch is not None:  # an early stop may go on to rescale β

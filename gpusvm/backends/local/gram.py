@@ -16,7 +16,7 @@ from gpusvm.backends.local.gradient import LocalGradient
 from gpusvm.backends.local.kept_blocks import KeptBlocks
 from gpusvm.backends.local.row_cache import Segments
 from gpusvm.backends.local.sums import Sums
-from gpusvm.backends.local.tasks import entries_of, ragged_products, square_blocks
+from gpusvm.backends.local.tasks import entries_of, overlapping_products, ragged_products, square_blocks
 from gpusvm.data.kernel_function import KernelFunction
 from gpusvm.runtime.arrays import FLOAT64, Array, Width, round_up, run_numbers, starts_of
 from gpusvm.runtime.threads import side_by_side
@@ -104,6 +104,10 @@ class LocalGram:
                 engine.clear(out)
                 sums.add(sources, source_starts, coef, out)
                 return engine.fetch(out).reshape(-1, sums.stride).take(sums.at, axis=1)
+        if width == FLOAT64 and not engine.remote and coef.shape[1] == 1 and len(target_starts) > 2:
+            sums = overlapping_products(engine, self.data, targets, target_starts, sources, source_starts, coef[:, 0])
+            if sums is not None:
+                return sums
         return ragged_products(engine, self.data, targets, target_starts, sources, source_starts, coef)
 
     def make_room(self, size: float) -> None:

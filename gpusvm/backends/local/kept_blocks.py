@@ -5,6 +5,7 @@ K is symmetric, so an entry is computed only if neither the last block nor the r
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -113,9 +114,11 @@ def _write_from_cache(engine: Engine, blocks: Blocks, new: _Members, sums: Sums,
     where = sums.used[sums.pair_of[positions]], sums.places[positions], segments.starts
     state = np.empty(len(positions), np.uint8)
     with segments.lock:
+        slots = segments.slots if segments.evicts else segments.slots._replace(slot_of=segments.slots.slot_of.copy())
+    with segments.lock if segments.evicts else nullcontext():
         share_items(
             lambda queue: _gather(
-                segments.slab, segments.slots, *where, new, blocks, state, *np.empty((2, len(state)), np.int64), queue
+                segments.slab, slots, *where, new, blocks, state, *np.empty((2, len(state)), np.int64), queue
             ),
             len(sizes),
             2.0 * float(sizes @ (sizes - new.kept)),

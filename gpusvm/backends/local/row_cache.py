@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -66,7 +68,21 @@ class Segments:
     @property
     def step(self) -> int:
         """The most rows that one call of `hold` takes."""
-        return min(self.engine.batch_rows, self.capacity if self.capacity < self.slots.n_keys else 1 << 62)
+        return min(self.engine.batch_rows, self.capacity if self.evicts else 1 << 62)
+
+    @contextmanager
+    def held(self, segments: Array, keys: Array, data: Matrix, rows: Array) -> Iterator[Array]:
+        """`hold`, for as long as the rows are read. Where none is ever evicted, other threads need not wait."""
+        with self.lock:
+            offsets = self.hold(segments, keys, data, rows)
+            if self.evicts:
+                yield offsets
+                return
+        yield offsets
+
+    @property
+    def evicts(self) -> bool:
+        return self.capacity < self.slots.n_keys
 
     def hold(self, segments: Array, keys: Array, data: Matrix, rows: Array) -> Array:
         """Where in the slab these rows of `data` begin, each for its segment. Segments come in rising order."""

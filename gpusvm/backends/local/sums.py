@@ -58,6 +58,5 @@ class Sums:
         for low in range(0, len(order), segments.step):
             own = order[low : low + segments.step]
             weights = engine.pack_coefficients(coef.take(own, axis=0))
-            with segments.lock:
-                offsets = segments.hold(wanted[low : low + len(own)], sources[own], data, rows[own])
+            with segments.held(wanted[low : low + len(own)], sources[own], data, rows[own]) as offsets:
                 engine.sum_rows(segments.slab, offsets, within(tasks, low, low + len(own)), weights, out)

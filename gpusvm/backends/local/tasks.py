@@ -21,7 +21,10 @@ from gpusvm.runtime.arrays import (
     starts_of,
 )
 from gpusvm.runtime.jit import compiled
+from gpusvm.runtime.lookup import distinct
 from gpusvm.runtime.simd import item, store
+
+_FUNCTION_COST, _COLUMN_COST = 16, 2  # in multiply-adds of a feature: the exponential, and a column of coefficients
 
 
 def task_table(count: int, *columns: Any) -> Array:
@@ -195,6 +198,28 @@ def ragged_products(
         sums = engine.fetch(out).reshape(-1, len(tile))
         result[:, piece_starts[first] : piece_starts[stop]] = sums[:, concatenated_ranges(at[:-1], sizes[part])]
     return result
+
+
+def overlapping_products(
+    engine: Engine,
+    data: Matrix,
+    targets: Array,
+    target_starts: Array,
+    sources: Array,
+    source_starts: Array,
+    coef: Array,
+) -> Array | None:
+    """`ragged_products` with each entry computed once, and a column of coefficients for each run; None if that costs
+    more. Folds and values of C have nearly the same rows.
+    """
+    (own_targets, target_at), (own_sources, source_at) = distinct(targets), distinct(sources)
+    count, entry = len(target_starts) - 1, _FUNCTION_COST + data.mean_row_length
+    together = len(own_targets) * len(own_sources) * (entry + _COLUMN_COST * count)
+    if together >= entry * int(sizes_of(target_starts) @ sizes_of(source_starts)):
+        return None
+    columns = np.bincount(source_at * count + run_numbers(source_starts), coef, len(own_sources) * count)
+    sums = product_of(engine, data, targets[own_targets], data, sources[own_sources], columns.reshape(-1, count))
+    return sums[None, run_numbers(target_starts), target_at]
 
 
 def product_of(engine: Engine, data: Matrix, targets: Array, source_data: Matrix, sources: Array, coef: Array) -> Array:
