@@ -12,7 +12,7 @@ from sklearn.datasets import dump_svmlight_file
 from benchmarks.contenders import medians, seconds
 from benchmarks.datasets import generated
 from gpusvm.files.data_file import read_data
-from gpusvm.files.tables.cells import Hints
+from gpusvm.files.tables.hints import Hints
 
 
 def test_start_up(benchmark, record, request, load, tmp_path):

@@ -12,13 +12,14 @@ from collections.abc import Sequence
 import gpusvm
 from gpusvm.cli.console import fail, warn
 from gpusvm.cli.flags import Parser
+from gpusvm.files.atomic import reason
 
 COMMANDS = {
     "train": "train a model, or cross-validate (svm-train)",
     "predict": "predict with a model (svm-predict)",
     "scale": "scale features to a range (svm-scale)",
     "grid": "search C and gamma by cross-validation (grid.py)",
-    "info": "describe a model",
+    "info": "describe a model, or show how a data file is read",
     "plot": "draw a model over its data",
     "check": "say which backend runs and why, and test it",
     "bench": "measure the backend's throughput",
@@ -62,7 +63,7 @@ def main(arguments: Sequence[str]) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except OSError as error:
-        return fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+        return fail(reason(error))
     except (ValueError, MemoryError, RuntimeError, ImportError) as error:
         return fail(str(error) or "out of memory")
 

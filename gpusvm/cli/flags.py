@@ -118,7 +118,7 @@ def add_svm_flags(parser: Parser) -> None:
 
 def add_table_flags(parser: Parser, training: bool) -> None:
     add = parser.add_argument_group("data files").add_argument
-    add("--format", choices=("libsvm", "table"), help="of a text file (told from its content)")
+    add("--format", choices=("libsvm", "table", "arff", "jsonl"), help="of a text file (told from its content)")
     add("--label", metavar="NAME", help="the label's column, by name or by number from 1 (the last)")
     add("--missing", choices=("drop", "mean"), help="drop rows with missing cells, or fill those in")
     if training:
@@ -131,6 +131,13 @@ def add_table_flags(parser: Parser, training: bool) -> None:
             metavar="NAME",
             help="read a column as categories even if it has numbers",
         )
+        add("--number", action="append", default=[], metavar="NAME", help="read a column as numbers, whatever it seems")
+    add("--skip-rows", type=int, metavar="N", help="lines of titles above the table (told from the content)")
+    add(
+        "--row-names",
+        choices=("yes", "no"),
+        help="yes leaves the first column out; no keeps even ids (told from the content)",
+    )
     add(
         "--header",
         choices=("yes", "no"),

@@ -5,8 +5,11 @@ from __future__ import annotations
 import importlib.util
 import itertools
 import os
+import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +17,7 @@ import numpy as np
 from gpusvm.cli import job, results
 from gpusvm.cli.console import note, report, require_extra, warn
 from gpusvm.cli.validation import CrossValidation, require_folds
-from gpusvm.files.atomic import require_output
+from gpusvm.files.atomic import reason, require_output
 from gpusvm.files.grid_file import Point, read_grid, write_grid
 from gpusvm.model import REGRESSORS
 from gpusvm.runtime.arrays import Array
@@ -68,7 +71,7 @@ class GridRun:
             score = figures["mean_squared_error"] if self._is_regression else 100 * figures["accuracy"]
             self._scores[todo[number]] = float(f"{score:g}")  # as the file has it, so that resuming changes nothing
             if self._out:
-                write_grid(self._out, self._scores, self._measure)
+                self._try_to(partial(write_grid, self._out, self._scores, self._measure))
             if not (flags.quiet or flags.json):
                 best = self._best()
                 found = ", ".join(
@@ -79,6 +82,13 @@ class GridRun:
 
         if todo:
             validation.run([self._settings_at(point) for point in todo], done)
+
+    def _try_to(self, write: Callable[[], None]) -> None:
+        """The scores are printed too, so a file that cannot be written does not end the search."""
+        try:
+            write()
+        except OSError as error:
+            warnings.warn(f"the search goes on without this file: {reason(error)}", stacklevel=1)
 
     def _conclude(self, best: Point, client: Any) -> None:
         flags, settings = self._flags, self._settings_at(best)
@@ -91,7 +101,7 @@ class GridRun:
             if warning is not None:
                 warn(warning)
         if self._png:
-            self._draw(best)
+            self._try_to(partial(self._draw, best))
         line = " ".join([*(str(2.0**value) for value in best if value is not None), f"{self._scores[best]:g}"])
         grid = [{"log2c": c, "log2g": g, self._measure: self._scores[c, g]} for c, g in self._points]
         figures = {"C": settings.C, "gamma": settings.gamma, self._measure: self._scores[best], "grid": grid}

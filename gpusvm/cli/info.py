@@ -3,21 +3,68 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from dataclasses import replace
+from typing import Any
 
 from gpusvm.cli import flags as shared
 from gpusvm.cli.console import report
 
+_MOST_COLUMNS, _MOST_WORDS = 100, 20  # that are printed; --json has all columns and classes
+
 
 def add_flags(parser: shared.Parser) -> None:
-    parser.add_argument("model", help="in LIBSVM's or gpusvm's format")
+    parser.add_argument("data", metavar="file", help="a model in LIBSVM's or gpusvm's format, or a data file")
     shared.add_output_flags(parser, quiet=False)
+    shared.add_table_flags(parser, training=True)
 
 
 def run(flags: Namespace) -> None:
+    from gpusvm.files.model_file import is_model_file
+
+    (_describe_model if is_model_file(flags.data) else _describe_data)(flags)
+
+
+def _describe_data(flags: Namespace) -> None:
+    import numpy as np
+
+    from gpusvm.cli.job import request_of
+    from gpusvm.files.training_data import read_training_set
+
+    request = request_of(flags)
+    dataset = read_training_set(replace(request, missing=request.missing or "mean"), False, True, False)
+    schema = (dataset.preprocessing or {}).get("table") or {}
+    facts = dataset.dialect | {"rows": dataset.X.shape[0], "features": dataset.X.shape[1], "label": schema.get("label")}
+    lines = [f"{name}: {fact}" for name, fact in facts.items() if fact is not None]
+    assert dataset.y is not None
+    labels, counts = np.unique(dataset.y, return_counts=True)
+    if labels.dtype.kind == "f" and (labels % 1).any():
+        lines.append(f"targets: from {labels[0]:g} to {labels[-1]:g}, for a regression (-s 3)")
+    else:
+        names = labels.astype(np.int64) if labels.dtype.kind == "f" else labels
+        facts["classes"] = classes = dict(zip(map(str, names.tolist()), counts.tolist(), strict=True))
+        lines.append(f"classes: {len(classes)}: {_some([f'{name} ({count})' for name, count in classes.items()])}")
+    types = {column["name"]: _type_of(column) for column in schema.get("columns", ())}
+    types |= {name: "left out" for name in schema.get("layout", ()) if name not in types and name != schema["label"]}
+    shown = [f"column {name}: {kind}" for name, kind in types.items()]
+    lines += shown[:_MOST_COLUMNS] + [f"and {len(shown) - _MOST_COLUMNS:,} more columns"] * (len(shown) > _MOST_COLUMNS)
+    report(flags, lines + dataset.notes[:-1], facts | {"columns": types, "notes": dataset.notes})
+
+
+def _some(words: list[str]) -> str:
+    return ", ".join(words[:_MOST_WORDS]) + ", …" * (len(words) > _MOST_WORDS)
+
+
+def _type_of(column: dict[str, Any]) -> str:
+    if "categories" in column:
+        return f"text, {len(column['categories'])} categories: {_some(column['categories'])}"
+    return f"numeric{' in ' + column['unit'] if 'unit' in column else ''}, mean {column['fill']:g}"
+
+
+def _describe_model(flags: Namespace) -> None:
     from gpusvm.cli.results import certificate_line, model_figures
     from gpusvm.files.model_file import read_model
 
-    stored = read_model(flags.model)
+    stored = read_model(flags.data)
     model, preprocessing = stored.model, stored.model.preprocessing or {}
     table = preprocessing.get("table") or {}
     facts = {

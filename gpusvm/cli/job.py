@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import tempfile
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,13 +15,15 @@ import numpy as np
 
 from gpusvm.cli.console import note, require_extra, warn
 from gpusvm.data import inputs
-from gpusvm.data.kernel_function import KERNEL_NAMES, RBF
+from gpusvm.data.kernel_function import KERNEL_NAMES, RBF, KernelFunction
 from gpusvm.data.matrix import Matrix
-from gpusvm.files import datasets
-from gpusvm.files.datasets import Dataset, Request
+from gpusvm.files.atomic import reason
+from gpusvm.files.dataset import Dataset, Request, feature_namer, with_origin
 from gpusvm.files.libsvm_model import libsvm_obstacle, write_libsvm_model
 from gpusvm.files.model_file import Stored, read_model, write_model
-from gpusvm.files.tables.cells import Hints
+from gpusvm.files.prediction_data import rows_for
+from gpusvm.files.tables.hints import Hints
+from gpusvm.files.training_data import training_set
 from gpusvm.model import CLASSIFIERS, FORMS, REGRESSORS, Model
 from gpusvm.runtime.arrays import Array
 from gpusvm.training.settings import Examples, Settings
@@ -35,15 +38,17 @@ class Job(NamedTuple):
 
 
 def request_of(flags: Namespace) -> Request:
+    header, row_names = (None if word is None else word == "yes" for word in (flags.header, flags.row_names))
+    if (flags.skip_rows or 0) < 0:
+        raise ValueError("--skip-rows must not be negative")
+    given = vars(flags)
     hints = Hints(
-        None if flags.header is None else flags.header == "yes",
-        flags.delimiter,
-        flags.decimal,
-        flags.encoding,
-        flags.sheet,
+        *(header, flags.delimiter, flags.decimal, flags.encoding, flags.sheet, row_names, flags.skip_rows),
+        *(given.get("text", ()), given.get("number", ())),
     )
-    training = {name: getattr(flags, name) for name in ("ignore", "text", "scale") if hasattr(flags, name)}
-    return Request(flags.data, flags.format, hints, flags.label, flags.missing, **training)
+    return Request(
+        flags.data, flags.format, hints, flags.label, flags.missing, given.get("ignore", ()), given.get("scale", False)
+    )
 
 
 def stem_of(data: str) -> str:
@@ -54,11 +59,14 @@ def stem_of(data: str) -> str:
 def settings_of(flags: Namespace) -> Settings:
     if flags.seed < 0:
         raise ValueError("--seed must not be negative")
+    form, kernel = FORMS[flags.svm_type], KERNEL_NAMES[RBF if flags.kernel is None else flags.kernel]
+    used = {*KernelFunction(kernel).parameters, *_PARAMETERS_OF_FORM[form]}  # as in LIBSVM, the others may be anything
+    given = vars(flags) | {"gamma": flags.gamma or "auto", "C": flags.cost}
+    chosen: dict[str, Any] = {"gamma": "auto"} | {name: given[name] for name in used}
     return Settings(
-        form=FORMS[flags.svm_type],
-        kernel=KERNEL_NAMES[RBF if flags.kernel is None else flags.kernel],
-        gamma=flags.gamma or "auto",
-        C=flags.cost,
+        form=form,
+        kernel=kernel,
+        **chosen,
         tol=1e-3 if flags.tolerance is None else flags.tolerance,
         precision=flags.precision or "auto",
         n_jobs=flags.threads,
@@ -68,11 +76,8 @@ def settings_of(flags: Namespace) -> Settings:
     )
 
 
+_PARAMETERS_OF_FORM = dict(zip(FORMS, (["C"], ["nu"], ["nu"], ["C", "epsilon"], ["C", "nu"]), strict=True))
 _SAME_NAME = (
-    "degree",
-    "coef0",
-    "nu",
-    "epsilon",
     "shrinking",
     "probability",
     "seed",
@@ -86,9 +91,7 @@ _SAME_NAME = (
 
 def job_of(flags: Namespace, settings: Settings) -> Job:
     precomputed = settings.kernel == "precomputed"
-    dataset = datasets.training_set(
-        request_of(flags), precomputed, settings.form != "one_class", settings.form in REGRESSORS
-    )
+    dataset = training_set(request_of(flags), precomputed, settings.form != "one_class", settings.form in REGRESSORS)
     for text in dataset.notes:
         note(flags, text)
     data = (inputs.as_kernel_matrix if precomputed else inputs.as_matrix)(dataset.X)
@@ -98,7 +101,7 @@ def job_of(flags: Namespace, settings: Settings) -> Job:
 
 
 def examples_of(dataset: Dataset, form: str, class_weights: list[list[str]]) -> Examples:
-    namer, n = datasets.feature_namer(dataset.preprocessing, dataset.first_index), dataset.X.shape[0]
+    namer, n = feature_namer(dataset.preprocessing, dataset.first_index), dataset.X.shape[0]
     y = np.ones(n) if dataset.y is None or form == "one_class" else dataset.y
     if form not in CLASSIFIERS:
         if y.dtype.kind == "U":
@@ -183,8 +186,25 @@ def stored_exact(model: Model, settings: Settings) -> Stored:
 
 
 def save_model(path: str, stored: Stored, dataset: Dataset, wanted_format: str | None) -> str:
-    """An exact model goes into LIBSVM's format unless that cannot hold it. Returns the format."""
-    model = datasets.with_origin(stored.model, dataset)
+    """An exact model goes into LIBSVM's format unless that cannot hold it. Returns the format.
+
+    If the path fails, the model goes to the folder for temporary files, and the error says so.
+    """
+    try:
+        return _write_model(path, stored, dataset, wanted_format)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        spare = os.path.join(tempfile.gettempdir(), f"gpusvm-{os.urandom(4).hex()}.model")
+        try:
+            _write_model(spare, stored, dataset, wanted_format)
+        except OSError:
+            raise error from None
+        raise OSError(f"{reason(error)}; the model is in {spare} instead") from None
+
+
+def _write_model(path: str, stored: Stored, dataset: Dataset, wanted_format: str | None) -> str:
+    model = with_origin(stored.model, dataset)
     obstacle = libsvm_obstacle(model)
     if obstacle is None and (wanted_format == "libsvm" or (wanted_format is None and not model.one_vs_rest)):
         write_libsvm_model(path, model)
@@ -198,7 +218,9 @@ def save_model(path: str, stored: Stored, dataset: Dataset, wanted_format: str |
 def model_and_rows(flags: Namespace) -> tuple[Stored, Dataset]:
     Settings(n_jobs=flags.threads, max_device_memory=flags.max_device_memory)  # checks them
     stored = read_model(flags.model)
-    dataset, model = datasets.rows_for(stored.model, request_of(flags))
+    fitted = [step.get("fitted", {}) for step in (stored.model.preprocessing or {}).get("steps", ())] + [stored.fitted]
+    names = next((own["feature_names_in_"] for own in fitted if "feature_names_in_" in own), ())
+    dataset, model = rows_for(stored.model, request_of(flags), names)
     for text in dataset.notes:
         note(flags, text)
     return replace(stored, model=replace(model, precision=flags.precision or model.precision)), dataset

@@ -25,7 +25,7 @@ def run(flags: Namespace) -> None:
     from gpusvm.cli import job
     from gpusvm.data.inputs import as_matrix
     from gpusvm.files.atomic import require_output
-    from gpusvm.files.datasets import feature_namer
+    from gpusvm.files.dataset import feature_namer
     from gpusvm.files.tables.table import name_key
     from gpusvm.model.predictor import Predictor
     from gpusvm.plots.decision import draw_decision

@@ -25,7 +25,7 @@ def run(flags: Namespace) -> None:
     from gpusvm.cli import job, results
     from gpusvm.data.inputs import as_matrix
     from gpusvm.files.atomic import require_output
-    from gpusvm.files.datasets import is_absent
+    from gpusvm.files.dataset import is_absent
     from gpusvm.files.predictions import write_predictions
     from gpusvm.model import REGRESSORS, outputs
     from gpusvm.model.predictor import Predictor
@@ -39,7 +39,10 @@ def run(flags: Namespace) -> None:
         note(flags, "the model supports probability estimates, which -b 1 writes")
     predictor, lines = Predictor(model, flags.device, flags.max_device_memory), []
     predicted, probabilities = np.zeros(0), None
-    if dataset.X.shape[0]:  # every row may have been dropped
+    if model.labels is not None and len(model.labels) == 1:  # LIBSVM writes such a model for data of one label
+        predicted = model.labels.repeat(dataset.X.shape[0])
+        probabilities = np.ones((len(predicted), 1)) if flags.probability else None
+    elif dataset.X.shape[0]:  # every row may have been dropped
         data = as_matrix(dataset.X)
         if flags.probability and model.form not in REGRESSORS:
             probabilities = predictor.map(data, partial(outputs.probabilities, model), flags.threads)

@@ -87,7 +87,7 @@ def accuracy_report(predicted: Array, y: Array, is_regression: bool) -> Report:
             f"Mean squared error = {error:g} (regression)",
             f"Squared correlation coefficient = {correlation:g} (regression)",
         ], figures
-    correct = int(np.count_nonzero(predicted == y))
+    correct = int(np.count_nonzero((predicted.astype(str) if y.dtype.kind == "U" else predicted) == y))
     return [f"Accuracy = {100 * correct / len(y):g}% ({correct}/{len(y)}) (classification)"], {
         "accuracy": correct / len(y),
         "correct": correct,

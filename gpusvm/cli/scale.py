@@ -30,7 +30,7 @@ def run(flags: Namespace) -> None:
     from gpusvm.files.libsvm_data import TextRows, row_lines
     from gpusvm.files.ranges import Ranges, mapped, read_ranges, scaled_chunks, write_ranges
     from gpusvm.files.scaling import column_ranges
-    from gpusvm.files.tables.cells import Hints
+    from gpusvm.files.tables.hints import Hints
 
     if not all(
         -math.inf < lower < upper < math.inf

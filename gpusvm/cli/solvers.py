@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import shutil
 import sys
 import tempfile
@@ -17,11 +18,12 @@ from gpusvm.cli.console import note, warn
 from gpusvm.cli.job import Job, class_labels, job_of, weights_of
 from gpusvm.data import inputs
 from gpusvm.data.matrix import HostMatrix, Matrix
-from gpusvm.files.data_file import is_libsvm_text
-from gpusvm.files.datasets import Dataset
+from gpusvm.files.atomic import atomic_write
+from gpusvm.files.data_file import format_of
+from gpusvm.files.dataset import Dataset
 from gpusvm.files.libsvm_data import TextRows, row_chunks
 from gpusvm.files.model_file import Stored
-from gpusvm.files.streams import opened, whole_lines
+from gpusvm.files.streams import is_regular, opened, whole_lines
 from gpusvm.linear.batch import train_linear, train_low_rank
 from gpusvm.linear.online import train_online
 from gpusvm.linear.pegasos import Pegasos
@@ -73,11 +75,12 @@ def sorted_by_label(job: Job) -> Job:
 def fit_file(flags: Namespace, settings: LinearSettings) -> tuple[Fit, Dataset, Stored]:
     """The fit, how its data was read, and what tells `gpusvm.load` which estimator it is."""
     with ExitStack() as stack:
-        if flags.solver == "online" and flags.data == "-":  # it is read more than once
-            spool = stack.enter_context(tempfile.NamedTemporaryFile(prefix="standard-input-"))
-            shutil.copyfileobj(sys.stdin.buffer, spool)
-            spool.flush()
-            flags = Namespace(**vars(flags) | {"data": spool.name})
+        if flags.solver == "online" and not is_regular(flags.data):  # it is read more than once
+            path = os.path.join(stack.enter_context(tempfile.TemporaryDirectory()), "standard-input")
+            with ExitStack() as files:
+                piped = sys.stdin.buffer if flags.data == "-" else files.enter_context(open(flags.data, "rb"))
+                shutil.copyfileobj(piped, files.enter_context(atomic_write(path)))
+            flags = Namespace(**vars(flags) | {"data": path})
         if flags.solver == "online" and _can_stream(flags):
             fit, dataset, n = _Stream(flags).fit(settings)
         else:
@@ -105,7 +108,7 @@ def fit_file(flags: Namespace, settings: LinearSettings) -> tuple[Fit, Dataset, 
 def _can_stream(flags: Namespace) -> bool:
     with opened(flags.data) as source:
         streams = not flags.scale and (
-            flags.format == "libsvm" or (flags.format is None and is_libsvm_text(source.head))
+            flags.format == "libsvm" or (flags.format is None and format_of(source.head) == "libsvm")
         )
     if not streams:
         note(flags, "only LIBSVM text without --scale is streamed; this file is read whole")

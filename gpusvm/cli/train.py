@@ -14,7 +14,9 @@ if TYPE_CHECKING:
 
 
 def add_flags(parser: shared.Parser) -> None:
-    parser.add_argument("data", help="LIBSVM text, CSV, TSV, xlsx or npz, compressed or not; - is standard input")
+    parser.add_argument(
+        "data", help="LIBSVM text, CSV, xlsx, Parquet, Feather, npy, npz, ARFF or JSON Lines; - is standard input"
+    )
     parser.add_argument("model", nargs="?", help="where to write the model (the data's file name plus .model)")
     parser.add_argument("-v", "--folds", type=int, metavar="N", help="cross-validate, and write no model")
     parser.add_argument("--checkpoint", metavar="PATH", help="save the state there now and then, and go on from it")

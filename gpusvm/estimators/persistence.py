@@ -97,6 +97,8 @@ def load(path: PathLike) -> Any:
     [7]
     """
     stored = read_model(path)
+    if stored.model.labels is not None and len(stored.model.labels) == 1:
+        raise ValueError(f"{os.fspath(path)} knows one class, and so predicts {stored.model.labels[0]} for every row")
     with refusing_damage(path, "gpusvm model"):
         return _estimator_of(stored, os.fspath(path))
 

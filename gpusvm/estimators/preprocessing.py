@@ -38,9 +38,8 @@ class StoredPreprocessing(TransformerMixin, BaseEstimator):
         if cells.ndim != 2:
             raise ValueError(f"X must have two dimensions, one row for each sample, but its shape is {cells.shape}")
         columns = [np.array(["" if cell is None else str(cell).strip() for cell in column], "T") for column in cells.T]
-        table = Table(
-            "X", names or [str(k + 1) for k in range(len(columns))], bool(names), columns, np.arange(len(cells)), None
-        )
+        numbered = [str(k + 1) for k in range(len(columns))]
+        table = Table("X", names or numbered, bool(names), list(columns), np.arange(len(cells)))
         missing = "mean" if schema["missing"] == "mean" else None  # a transformer cannot drop rows
         features = encoding.encode(
             schema, TypedColumns(table, "."), encoding.locate(schema, table)[0], missing

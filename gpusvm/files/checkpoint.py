@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 import os
 import time
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from gpusvm.files.archive import read_archive, refusing_damage, write_archive
-from gpusvm.files.atomic import PathLike, remove_partials, require_output
+from gpusvm.files.atomic import PathLike, reason, remove_partials, require_output
 from gpusvm.runtime.arrays import Array
 
 VERSION = 1
@@ -28,7 +30,7 @@ class Checkpoint:
         remove_partials(path)
         self._path, self._identity, self._shape = path, identity, shape
         self._snapshot: Callable[[], Array] | None = None
-        self._due = _FIRST_INTERVAL
+        self._due, self._has_warned = _FIRST_INTERVAL, False
 
     def load(self) -> Array | None:
         if not os.path.exists(self._path):
@@ -50,16 +52,19 @@ class Checkpoint:
         self._snapshot = snapshot
 
     def save(self) -> None:
-        if self._snapshot is not None:
-            beta = self._snapshot().reshape(-1)
-            cells = np.flatnonzero(beta)
+        """A write that fails costs the checkpoint, and never the fit."""
+        if self._snapshot is None:
+            return
+        beta = self._snapshot().reshape(-1)
+        cells = np.flatnonzero(beta)
+        try:
             write_archive(
-                self._path,
-                "checkpoint",
-                VERSION,
-                {"fit": self._identity},
-                {"cells": cells, "beta": beta[cells]},
+                self._path, "checkpoint", VERSION, {"fit": self._identity}, {"cells": cells, "beta": beta[cells]}
             )
+        except OSError as error:
+            if not self._has_warned:
+                self._has_warned = True
+                warnings.warn(f"the fit goes on without a new checkpoint: {reason(error)}", stacklevel=2)
 
     def save_if_due(self, seconds: float) -> None:
         if seconds >= self._due:
@@ -69,7 +74,7 @@ class Checkpoint:
             self._due = seconds + max(interval, (time.monotonic() - began) / _MOST_TIME_SAVING)
 
     def remove(self) -> None:
-        if os.path.exists(self._path):
+        with suppress(OSError):
             os.remove(self._path)
 
 

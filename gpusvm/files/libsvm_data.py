@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from gpusvm.files.archive import UnreadableFile
-from gpusvm.files.libsvm_scanner import BAD_LEADING, BIG_INDEX, LARGEST_INDEX, OK, POWERS_OF_TEN, Scanned, scan
+from gpusvm.files.decimals import POWERS_OF_TEN
+from gpusvm.files.libsvm_scanner import BAD_LEADING, BIG_INDEX, LARGEST_INDEX, OK, Scanned, scan
 from gpusvm.runtime.arrays import Array, Rows, sizes_of, starts_of
 from gpusvm.runtime.sparse import with_width
 
@@ -38,8 +39,15 @@ def row_chunks(chunks: Iterable[bytes], name: str, n_leading: int = 1, first_lin
             yield rows
 
 
-def read_rows(chunks: Iterable[bytes], name: str, n_leading: int = 1, first_line: int = 1) -> TextRows:
-    parts = list(row_chunks(chunks, name, n_leading, first_line))
+def read_rows(
+    chunks: Iterable[bytes], name: str, n_leading: int = 1, first_line: int = 1,
+    require_room: Callable[[float], None] = lambda _: None,
+) -> TextRows:  # fmt: skip
+    parts, held = [], 0
+    for part in row_chunks(chunks, name, n_leading, first_line):
+        parts.append(part)
+        held += 12 * part.features.nnz + part.leading.nbytes + 12 * len(part.lines)
+        require_room(2 * held)  # the parts, and the whole
     if not parts:
         return TextRows(np.zeros((0, n_leading)), sp.csr_matrix((0, 1)), np.zeros(0, np.int64))
     width = max(part.features.shape[1] for part in parts)

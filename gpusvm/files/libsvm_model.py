@@ -38,6 +38,7 @@ _KEYWORDS = (
     "prob_density_marks",
     "nr_sv",
 )
+_OF_PAIRS = ("rho", "probA", "probB")  # these are empty in a model of one class
 _LINE = re.compile(rb"([^\r\n]*)(\r\n|\r|\n|$)")
 
 
@@ -124,9 +125,9 @@ def read_libsvm_model(source: Source) -> Model:
         chunks = _complete_lines(whole_lines(source))
         header, rest, line = _read_header(chunks)
         k, total = int(header["nr_class"][0]), int(header["total_sv"][0])
-        if not 2 <= k <= MAX_CLASSES:
-            raise ValueError(f"nr_class is {k}, not between 2 and {MAX_CLASSES}")
-        rows = read_rows(itertools.chain([rest] if rest else [], chunks), source.name, k - 1, line + 1)
+        if not 1 <= k <= MAX_CLASSES:
+            raise ValueError(f"nr_class is {k}, not between 1 and {MAX_CLASSES}")
+        rows = read_rows(itertools.chain([rest] if rest else [], chunks), source.name, max(1, k - 1), line + 1)
         if len(rows.lines) != total:
             raise ValueError(f"its header promises {total:,} support vectors, but it holds {len(rows.lines):,}")
         model = _model_of(header, rows)
@@ -152,7 +153,7 @@ def _read_header(chunks: Iterator[bytes]) -> tuple[dict[str, list[str]], bytes, 
             keyword, *values = match[1].decode(errors="replace").split() or [""]
             if keyword == "SV":
                 return header, chunk[match.end() :], number
-            if keyword and (keyword not in _KEYWORDS or not values):
+            if keyword and (keyword not in _KEYWORDS or not (values or keyword in _OF_PAIRS)):
                 raise ValueError(f"line {number} begins with {keyword[:30]!r}, where a keyword and its value belong")
             header[keyword] = values
     raise ValueError("it ends before its support vectors")
@@ -180,9 +181,9 @@ def _model_of(header: dict[str, list[str]], rows: TextRows) -> Model:
         support, width = np.arange(n), max(1, rows.features.shape[1] - first_index)
         vectors = with_width(rows.features, width, -first_index)
         vectors.eliminate_zeros()
-    classifies = form in CLASSIFIERS
+    classifies, coef = form in CLASSIFIERS, rows.leading.T[: int(header["nr_class"][0]) - 1]
     return Model(
-        form, KernelFunction(name, **parameters), vectors, np.ascontiguousarray(rows.leading.T),
+        form, KernelFunction(name, **parameters), vectors, np.ascontiguousarray(coef),
         -np.array(header["rho"], np.float64), np.array(header["nr_sv"] if classifies else [n], np.int64),
         support, width,
         labels=np.array(header["label"], np.int64) if classifies else None, first_index=first_index,

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba.extending import intrinsic
 
+from gpusvm.files.decimals import decimal_at
 from gpusvm.runtime.arrays import Array
 from gpusvm.runtime.jit import compiled, subroutine
 from gpusvm.runtime.simd import item, store
 
 LARGEST_INDEX = 2**31 - 2
 OK, BAD_LEADING, BAD_PAIR, BIG_INDEX = range(4)
-_TAB, _LF, _CR, _END_MARK, _SPACE, _HASH, _PLUS, _MINUS, _DOT, _ZERO, _COLON, _E, _Q, _I, _D = b"\t\n\r\x1a #+-.0:eqid"
-_LARGEST_POWER = 64
+_TAB, _LF, _CR, _END_MARK, _SPACE, _HASH, _DOT, _ZERO, _COLON, _Q, _I, _D = b"\t\n\r\x1a #.0:qid"
 
 
 class Scanned(NamedTuple):
@@ -28,66 +27,13 @@ class Scanned(NamedTuple):
     deferred: Array  # lines of (start, stop, place): in `values`, or at −1 − place in `leading`
 
 
-def _powers_of_ten() -> Array:
-    """10^e as the sum of two floats."""
-    table = []
-    for exponent in range(-_LARGEST_POWER, _LARGEST_POWER + 1):
-        top, bottom = 10 ** max(exponent, 0), 10 ** max(-exponent, 0)
-        numerator, denominator = (top / bottom).as_integer_ratio()
-        table.append((top / bottom, (top * denominator - numerator * bottom) / (bottom * denominator)))
-    return np.array(table)
-
-
-POWERS_OF_TEN = _powers_of_ten()
-
-
-@intrinsic
-def _fused(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """a·b + c with a single rounding, on every processor."""
-    return a(a, b, c), lambda context, builder, signature, args: builder.fma(*args)
-
-
-@subroutine
-def _times_power_of_ten(digits: int, exponent: int, powers: Array) -> float:
-    """digits·10^exponent, correctly rounded, or NaN if it lies too near the middle of two floats to tell."""
-    if digits < 2**53 and -22 <= exponent <= 22:  # both factors are exact, so one operation rounds once
-        power = powers[_LARGEST_POWER + abs(exponent), 0]
-        return digits / power if exponent < 0 else digits * power
-    if abs(exponent) > _LARGEST_POWER:
-        return np.nan
-    high, power = np.float64(digits), powers[_LARGEST_POWER + exponent, 0]
-    head = high * power
-    tail = _fused(high, power, -head) + high * powers[_LARGEST_POWER + exponent, 1] + (digits - np.int64(high)) * power
-    doubt = head * 2.0**-95
-    return head + tail if head + (tail + doubt) == head + (tail - doubt) else np.nan
-
-
 @subroutine
 def _number(text: Array, at: int, powers: Array) -> tuple[float, int]:
-    """The token that starts here, NaN unless it is a plain decimal of at most 18 digits, and its end."""
-    negative = item(text, at) == _MINUS
-    at += negative | (item(text, at) == _PLUS)
-    digits = exponent = seen = after_dot = 0
-    while True:
-        digit = item(text, at) - _ZERO
-        if 0 <= digit <= 9 and digits < 9 * 10**17:
-            digits, exponent, seen = 10 * digits + digit, exponent - after_dot, 1
-        elif item(text, at) == _DOT and not after_dot:
-            after_dot = 1
-        else:
-            break
-        at += 1
-    if seen and (item(text, at) | 32) == _E:
-        sign = -1 if item(text, at + 1) == _MINUS else 1
-        at += 1 + ((item(text, at + 1) == _MINUS) | (item(text, at + 1) == _PLUS))
-        power = seen = 0
-        while 0 <= item(text, at) - _ZERO <= 9 and power < 1000:
-            power, seen, at = 10 * power + item(text, at) - _ZERO, 1, at + 1
-        exponent += sign * power
+    """The token that starts here, NaN unless it is a plain decimal, and its end."""
+    value, at, _ = decimal_at(text, at, _DOT, powers)
     while item(text, at) > _SPACE and item(text, at) != _HASH:
-        seen, at = 0, at + 1
-    value = _times_power_of_ten(digits, exponent, powers) if seen else np.nan
-    return -value if negative else value, at
+        value, at = np.nan, at + 1
+    return value, at
 
 
 @subroutine

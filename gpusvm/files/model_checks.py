@@ -32,7 +32,7 @@ def require_consistent(model: Model) -> None:
     )
     _require((model.labels is not None) == (model.form in CLASSIFIERS), "its labels do not go with its SVM type")
     k = 2 if model.labels is None else len(model.labels)
-    _require(2 <= k <= MAX_CLASSES, f"it has {k} classes, not between 2 and {MAX_CLASSES}")
+    _require(2 - model.is_pairwise <= k <= MAX_CLASSES, f"it has {k} classes, not between 2 and {MAX_CLASSES}")
     _require(model.labels is None or len(set(model.labels.tolist())) == k, "a label appears twice")
     lines, outputs, groups = (k - 1, k * (k - 1) // 2, k) if model.is_pairwise else (k if k > 2 else 1,) * 2 + (1,)
     _require(
@@ -90,9 +90,8 @@ def _require_preprocessing(recipe: dict[str, Any], n_features: int) -> None:
         fills = all(
             c["fill"] in c["categories"] if "categories" in c else math.isfinite(c["fill"]) for c in schema["columns"]
         )
-        known = {"label", "named", "missing"} <= schema.keys() and all(
-            c["name"] in schema["layout"] for c in schema["columns"]
-        )
+        known = {"label", "named", "missing"} <= schema.keys()
+        known &= {column["name"] for column in schema["columns"]} <= set(schema["layout"])
         _require(fills and known and len(feature_names(schema)) == n_features, "its columns do not match its features")
     steps = recipe.get("steps", ())
     _require(all(scalers.is_sound(step, n_features) for step in steps), "its scalers do not match its features")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from gpusvm.files.archive import UnreadableFile, read_archive, refusing_damage, 
 from gpusvm.files.atomic import PathLike
 from gpusvm.files.libsvm_model import read_libsvm_model
 from gpusvm.files.model_checks import require_consistent
-from gpusvm.files.streams import opened
+from gpusvm.files.streams import is_regular, opened
 from gpusvm.model import FORMS, Certificate, Model
 from gpusvm.runtime.arrays import Array, Rows
 
@@ -89,6 +90,15 @@ def _label_header(labels: Array) -> dict[str, Any]:
     if not all(isinstance(value, str | int | float) for value in values) or labels.dtype.kind in "mM":
         raise ValueError(f"a model file holds labels that are numbers or text, not {labels.dtype}")
     return {"dtype": "U" if labels.dtype.kind == "U" else labels.dtype.name, "values": values}
+
+
+def is_model_file(path: PathLike) -> bool:
+    """By its first bytes. A pipe cannot be looked at twice, and counts as one."""
+    if not is_regular(path):
+        return True
+    with opened(path) as source:
+        is_archive = source.head.startswith(b"PK") and source.head[30:41] == b"header.json"
+        return is_archive or bool(re.match(rb"\W*(svm_type|kernel_type)\s", source.head.replace(b"\0", b"")))
 
 
 def read_model(path: PathLike) -> Stored:

@@ -10,16 +10,18 @@ import lzma
 import os
 import sys
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 from gpusvm.files.archive import UnreadableFile
 from gpusvm.files.atomic import PathLike
+from gpusvm.runtime import machine
 
 HEAD_BYTES = 1 << 16
 CHUNK_BYTES = 1 << 22
 LONGEST_LINE = 1 << 30
+_ENOUGH_TO_JUDGE = 1 << 26  # bytes of memory: the first rows may not be like the rest
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -34,6 +36,32 @@ class Source(NamedTuple):
     name: str
     head: bytes  # the first bytes, which `file` will yield again
     file: Any
+    share_read: Callable[[], float]  # of the file as it is stored; 1 if its length is unknown
+
+    def require_room(self, held: float) -> None:
+        """`held` is the memory that the part read so far will take."""
+        require_room(self.name, held / (self.share_read() if held > _ENOUGH_TO_JUDGE else 1))
+
+    def read_all(self, growth: float = 1) -> bytes:
+        """`growth` is the memory that each byte will take."""
+        content = io.BytesIO()
+        while chunk := self.file.read(CHUNK_BYTES):
+            content.write(chunk)
+            self.require_room(growth * content.tell())
+        return content.getvalue()
+
+
+def too_large(name: str, needed: float | None = None) -> UnreadableFile:
+    sizes = f" (about {needed / 2**30:,.1f} GB, of {machine.most_data_bytes() / 2**30:,.1f})" if needed else ""
+    return UnreadableFile(
+        f"{name} does not fit in memory{sizes}: use a part of its rows, stream it as LIBSVM text with "
+        "--solver online, or spread it over a cluster with gpusvm.distributed"
+    )
+
+
+def require_room(name: str, needed: float) -> None:
+    if needed > machine.most_data_bytes():
+        raise too_large(name, needed)
 
 
 class _Replay(io.RawIOBase):
@@ -59,12 +87,24 @@ def opened(path: PathLike) -> Iterator[Source]:
     """`-` is standard input. Compression is told from the content, never from the name."""
     name = "standard input" if os.fspath(path) == "-" else os.fspath(path)
     with ExitStack() as stack:
-        head, file = _peeked(sys.stdin.buffer if os.fspath(path) == "-" else stack.enter_context(open(path, "rb")))
+        stored = sys.stdin.buffer if os.fspath(path) == "-" else stack.enter_context(open(path, "rb"))
+        yield stack.enter_context(decompressed(name, stored, os.path.getsize(path) if is_regular(path) else 0))
+
+
+def is_regular(path: PathLike) -> bool:
+    """Whether it can be read twice, unlike a pipe."""
+    return os.fspath(path) not in ("-", "/dev/stdin") and os.path.isfile(path)
+
+
+@contextmanager
+def decompressed(name: str, stored: Any, size: int = 0) -> Iterator[Source]:
+    with ExitStack() as stack:
+        head, file = _peeked(stored)
         opener = next((opener for magic, opener in _DECOMPRESSORS.items() if head.startswith(magic)), None)
         try:
             if opener is not None:
                 head, file = _peeked(stack.enter_context(opener(file)))
-            yield Source(name, head, file)
+            yield Source(name, head, file, lambda: stored.tell() / size if size else 1.0)
         except (EOFError, lzma.LZMAError, zlib.error, OSError) as error:
             if opener is None or getattr(error, "errno", None):
                 raise
@@ -82,19 +122,19 @@ def marked_encoding(head: bytes) -> str | None:
     return declared
 
 
-def whole_lines(source: Source) -> Iterator[bytes]:
+def whole_lines(source: Source, size: int = 0) -> Iterator[bytes]:
     """The text as UTF-8 without a mark, in chunks that end where a line does, save perhaps the last."""
     encoding = marked_encoding(source.head)
     decoder = codecs.getincrementaldecoder(encoding)("replace") if encoding else None
     pending: list[bytes] = []
-    while chunk := source.file.read(CHUNK_BYTES):
+    while chunk := source.file.read(size or CHUNK_BYTES):
         chunk = decoder.decode(chunk).encode() if decoder else chunk
         end = (chunk.rfind(b"\n") + 1) or (chunk.rfind(b"\r", 0, -1) + 1)
         if end:
             yield b"".join((*pending, memoryview(chunk)[:end]))
             pending.clear()
         pending.append(chunk[end:])
-        if len(pending) * CHUNK_BYTES > LONGEST_LINE:
+        if len(pending) * (size or CHUNK_BYTES) > LONGEST_LINE:
             raise UnreadableFile(f"{source.name}: a line is longer than the limit of {LONGEST_LINE >> 30} GiB")
     if rest := b"".join(pending):
         yield rest

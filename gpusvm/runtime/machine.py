@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import functools
 import math
 import os
@@ -46,13 +47,40 @@ def container_cores(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> fl
     return min((int(q[0]) / int(q[1]) for q in quotas if len(q) == 2 and q[0].isdigit()), default=math.inf)
 
 
-@functools.cache
-def memory_bytes() -> int:
+class _MemoryStatus(ctypes.Structure):
+    """Windows' MEMORYSTATUSEX."""
+
+    _fields_ = (("length", ctypes.c_uint32), ("load", ctypes.c_uint32), ("sizes", ctypes.c_uint64 * 7))
+
+
+def _physical_memory() -> int | None:
+    if hasattr(ctypes, "windll"):
+        status = _MemoryStatus(ctypes.sizeof(_MemoryStatus))
+        return status.sizes[0] if ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.pointer(status)) else None
     try:
-        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        return max(0, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")) or None
     except (AttributeError, ValueError, OSError):
-        physical = _ASSUMED_MEMORY
-    return int(min(physical, container_memory()))
+        return None
+
+
+@functools.cache
+def _memory_limit() -> float:
+    return min(_physical_memory() or math.inf, container_memory())
+
+
+def memory_bytes() -> int:
+    return int(_memory_limit()) if _memory_limit() < math.inf else _ASSUMED_MEMORY
+
+
+def most_data_bytes() -> float:
+    """What this process could hold at best, with `ulimit -v` too; infinite where the system does not say."""
+    try:
+        import resource
+
+        limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    except ImportError:
+        return _memory_limit()
+    return min(_memory_limit(), limit if limit > 0 else math.inf)
 
 
 @functools.cache
@@ -71,4 +99,4 @@ def thread_count(n_jobs: int | None) -> int:
 
 def cache_bytes(megabytes: float | None) -> int:
     """The row cache's budget: a quarter of the memory unless the user names one."""
-    return memory_bytes() // 4 if megabytes is None else int(min(megabytes * 2**20, memory_bytes()))
+    return memory_bytes() // 4 if megabytes is None else int(min(megabytes * 2**20, _memory_limit(), 2**62))

@@ -177,3 +177,18 @@ def test_errors_are_one_line_and_leave_the_old_model_whole(run, line, message):
     before = {path: path.read_bytes() for path in Path().iterdir()}
     run(line, fails=message)
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize("flags", ["-s 0 -n 0 -p -1", "-t 0 -g -1 -d -1", "-s 1 -c 0", "-s 2 -c -1"])
+def test_flags_that_the_form_does_not_use_are_ignored(run, flags):
+    Path("data").write_text("1 1:1\n1 1:2\n-1 1:4\n-1 1:5\n")
+    assert "converged = yes" in run(f"train {flags} data model").out
+
+
+def test_libsvms_model_of_one_label_predicts_it(run):
+    Path("data").write_text("7 1:1\n7 1:2\n")
+    Path("model").write_text(
+        "svm_type c_svc\nkernel_type rbf\ngamma 1\nnr_class 1\ntotal_sv 0\nrho\nlabel 7\nnr_sv 0\nSV\n"
+    )
+    assert "(2/2)" in run("predict data model out").out and Path("out").read_text() == "7\n7\n"
+    assert "labels: 7" in run("info model").out

@@ -173,3 +173,89 @@ def test_labels_never_become_formulas(run):
     assert Path("out.csv").read_text() == "'=1+1\n'=1+1\n\"'@a,b\"\n\"'@a,b\"\n"
     run("predict -b 1 table.csv model out.csv")
     assert Path("out.csv").read_text().startswith("labels,'=1+1,\"'@a,b\"\n")
+
+
+def schema_of(run, content, flags=""):
+    Path("table.csv").write_text(content, "utf-8")
+    return json.loads(run(f"info --json {flags} table.csv").out)
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("400,410,420,kind", "0.{k},0.{j},1.{k},{c}"),
+        ("0,1,2,3,4", "0.{k},0.{j},1.{k},2.{j},{n}.0"),
+        ("size,smoker,kind", "s{j},{s},{c}"),
+        ("a,genre,b,kind", "{j},Action|{s},{j},{c}"),
+        ("2019,2020,kind", "{j}.5,{k}.5,{c}"),
+    ],
+)
+def test_headers_that_look_like_data_and_cells_that_look_like_rows(run, header, row):
+    cells = [
+        {"k": k, "j": k % 7, "c": "xy"[k < 20], "n": int(k < 20), "s": ["smoker", "not"][k % 2]} for k in range(40)
+    ]
+    rows = [row.format(**own) for own in cells]
+    for lines in ([header, *rows], rows):
+        facts = schema_of(run, "\n".join(lines))
+        assert facts["rows"] == 40 and len(facts["classes"]) == 2 and facts["delimiter"] == ","
+
+
+@pytest.mark.parametrize(
+    ("cell", "mean"), [("{}50 g", 3450), ("3,{},000", 334000), ("USD {}", 34), ("({})", -34), ("{}°C", 34)]
+)
+def test_numbers_in_disguise(run, cell, mean):
+    text = "mass,kind\n" + "".join(f'"{cell.format(30 + k)}",{"xy"[k < 4]}\n' for k in range(9))
+    assert schema_of(run, text)["columns"]["mass"].endswith(f"mean {mean}")
+    run("train --scale -c 100 table.csv model")
+    assert "(9/9)" in run("predict table.csv model out").out
+
+
+def test_units_do_not_mix(run):
+    rows = "mass,kind\n" + "".join(f"{k}00 g,{'xy'[k < 9]}\n" for k in range(1, 20))
+    trained(run, rows)
+    Path("table.csv").write_text(rows + "2 kg,x\n")
+    run("predict table.csv model out", fails="line 21, column 'mass': '2 kg'")
+    run("train table.csv", fails="line 21, column 'mass': '2 kg' is not in 'g'")
+
+
+@pytest.mark.parametrize("name", ["id", "Unnamed: 0", "PassengerId", "customer_id", "index"])
+def test_an_id_is_no_feature_unless_asked_for(run, name):
+    text = text_of([[name, *HEADER], *([str(7 * k), *row] for k, row in enumerate(ROWS))])
+    assert schema_of(run, text)["columns"][name] == "left out"
+    assert schema_of(run, text, "--row-names no")["columns"][name].startswith("numeric")
+
+
+def test_the_model_settles_a_decimal_mark_and_a_lone_doubt_is_asked(run):
+    trained(run, "mass,kind\n" + "".join(f"{3000 + 50 * k},{'xy'[k < 20]}\n" for k in range(40)))
+    Path("new.csv").write_text("mass,kind\n3.050,y\n4.900,x\n")
+    assert "(2/2)" in run("predict new.csv model out").out
+    Path("new.csv").write_text("mass,kind\n3.050,y\n950,x\n")
+    run("train new.csv", fails="'3.050' may be 3.05 or 3050")
+
+
+@pytest.mark.parametrize("flags", ["", "--missing drop"])
+@pytest.mark.parametrize("columns", [["a"], ["a", "b"]])
+@pytest.mark.parametrize("write", ["to_csv", "to_excel", "to_parquet"])
+def test_an_empty_row_gets_an_empty_line(run, write, columns, flags):
+    frame = pd.DataFrame({"a": np.arange(40) + 0.5, "b": np.arange(40) % 7})[columns]
+    trained(run, frame.assign(kind=["y"] * 20 + ["x"] * 20).to_csv(index=False), f"--scale {flags}")
+    getattr(frame.reindex([1, 99, 39, 2]), write)("new.xlsx", index=False)
+    run("predict new.xlsx model out")
+    assert Path("out").read_text() == "y\n\nx\ny\n"
+
+
+def test_labels_keep_their_spelling_and_strange_ones_are_named(run):
+    trained(run, "a,code\n1.5,007\n2,007\n8,12\n9,12\n")
+    run("predict table.csv model out")
+    assert Path("out").read_text().split() == ["007", "007", "12", "12"]
+    trained(run, "a,income\n1.5,low\n2,low\n8,high\n9,high\n")
+    Path("new.csv").write_text("a,income\n1,Low.\n9,high\n5,middle\n")
+    ran = run("predict new.csv model out")
+    assert "(2/3)" in ran.out and "'Low.', which is taken for the model's 'low'" in ran.err and "'middle'" in ran.err
+
+
+def test_a_model_from_python_finds_its_columns_by_name(run):
+    frame = pd.DataFrame(X * [1, 3], columns=["a", "b"])
+    gpusvm.save(model := gpusvm.SVC().fit(frame, CODES), "model")
+    frame.assign(y=CODES)[["y", "b", "a"]].to_csv("new.csv", index=False)
+    assert "Accuracy" in run("predict new.csv model out").out and (np.loadtxt("out") == model.predict(frame)).all()

@@ -15,12 +15,13 @@ from hypothesis import strategies as st
 
 from gpusvm.files.archive import UnreadableFile
 from gpusvm.files.data_file import read_data
-from gpusvm.files.datasets import Request, training_set
+from gpusvm.files.dataset import Request
 from gpusvm.files.grid_file import read_grid, write_grid
 from gpusvm.files.libsvm_data import read_rows
 from gpusvm.files.ranges import Ranges, read_ranges, write_ranges
-from gpusvm.files.tables.cells import Hints
+from gpusvm.files.tables.hints import Hints
 from gpusvm.files.tables.numbers import number_in
+from gpusvm.files.training_data import training_set
 
 CLEAN = b"+1 1:0.5 3:-2e-1\n-1\n-1 2:7\n"
 FINITE = st.floats(allow_nan=False, allow_infinity=False)

@@ -105,9 +105,9 @@ class LocalGram:
                 sums.add(sources, source_starts, coef, out)
                 return engine.fetch(out).reshape(-1, sums.stride).take(sums.at, axis=1)
         if width == FLOAT64 and not engine.remote and coef.shape[1] == 1 and len(target_starts) > 2:
-            sums = overlapping_products(engine, self.data, targets, target_starts, sources, source_starts, coef[:, 0])
-            if sums is not None:
-                return sums
+            found = overlapping_products(engine, self.data, targets, target_starts, sources, source_starts, coef[:, 0])
+            if found is not None:
+                return found
         return ragged_products(engine, self.data, targets, target_starts, sources, source_starts, coef)
 
     def make_room(self, size: float) -> None:

@@ -1,44 +1,28 @@
-"""The rows of a delimited text file or of a workbook, as text cells with their line numbers."""
+"""The rows of delimited text or of a workbook, as text cells with their line numbers."""
 
 from __future__ import annotations
 
 import codecs
 import csv
 import io
-import itertools
 import re
 import warnings
-from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 from gpusvm.files.archive import UnreadableFile, refusing_damage
 from gpusvm.files.streams import Source, marked_encoding
+from gpusvm.files.tables.hints import Hints
 
-_DELIMITERS = ("\t", ";", "|", ",", " ")  # a tie goes to the earlier: commas may be decimal, spaces padding
-_SAMPLED_LINES = 200
+Row: TypeAlias = tuple[int, list[str]]
+
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
+_BYTES_PER_LETTER = 6  # the bytes, the text, and 16 for each cell
 
 
-@dataclass(frozen=True)
-class Hints:
-    """What the user said about a file. None leaves it to be told from the content."""
-
-    header: bool | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-
-
-class Cells(NamedTuple):
-    rows: Iterator[tuple[int, list[str]]]
-    delimiter: str | None  # None for a workbook
-
-
-def _decoded(source: Source, encoding: str | None) -> str:
-    raw, declared = source.file.read(), marked_encoding(source.head) or encoding
+def decoded(source: Source, encoding: str | None) -> tuple[str, str]:
+    """The text, and the encoding that it had."""
+    raw, declared = source.read_all(_BYTES_PER_LETTER), marked_encoding(source.head) or encoding
     try:
         codecs.lookup(declared or "utf-8")
         text = raw.decode(declared or "utf-8")
@@ -48,10 +32,10 @@ def _decoded(source: Source, encoding: str | None) -> str:
         line = raw.count(b"\n", 0, error.start) + 1
         if declared is not None:
             raise UnreadableFile(f"{source.name}, line {line}: the text is not valid {declared}") from None
-        text = _western(raw, f"{source.name}, line {line}")
+        text, declared = _western(raw, f"{source.name}, line {line}"), "windows-1252"
     if "\0" in text.rstrip("\0"):
         raise UnreadableFile(f"{source.name} is not text: it holds zero bytes")
-    return text.rstrip("\0\x1a")
+    return text.rstrip("\0\x1a"), declared or "utf-8"
 
 
 def _western(raw: bytes, place: str) -> str:
@@ -67,7 +51,11 @@ def _western(raw: bytes, place: str) -> str:
     return raw.decode("cp1252")
 
 
-def _split(lines: Iterable[str], delimiter: str, name: str, strict: bool) -> Iterator[tuple[int, list[str]]]:
+def lines_of(text: str) -> Iterator[str]:
+    return (match[0] for match in re.finditer(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+", text))
+
+
+def split(lines: Iterable[str], delimiter: str, name: str, strict: bool) -> Iterator[Row]:
     if delimiter == " ":
         for number, line in enumerate(lines, 1):
             yield (
@@ -90,38 +78,21 @@ def _split(lines: Iterable[str], delimiter: str, name: str, strict: bool) -> Ite
             raise UnreadableFile(f"{name}, line {start}: {error}; is a quote left open?") from None
 
 
-def _evenness(lines: list[str], delimiter: str) -> float:
-    """The share of lines that this delimiter cuts into the same number of cells."""
-    counts = [len(row) for _, row in _split(lines, delimiter, "", strict=False) if any(map(str.strip, row))]
-    usual = Counter(count for count in counts if count > 1).most_common(1)
-    share = usual[0][1] / len(counts) if usual else 0.0
-    return share * (0.7 if delimiter == " " else 1)  # a title's words must not outvote a real delimiter
+def _cell_text(value: Any) -> str:
+    """A stored number gets a fourth decimal, so that 1.234 is never taken for a grouped thousand."""
+    text = "" if value is None else str(value)
+    return text + "0" * (isinstance(value, float) and text[-4:-3] == "." and text[-3:].isdigit())
 
 
-def text_cells(source: Source, hints: Hints) -> Cells:
-    text = _decoded(source, hints.encoding)
-    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(hints.delimiter or "", hints.delimiter)
-    if delimiter is not None and len(delimiter) != 1:
-        raise ValueError(f"--delimiter must be one character, tab or space, not {delimiter!r}")
-    if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's own hint
-        delimiter, text = delimiter or declared[1], text[declared.end() :]
-    if delimiter is None:
-        sample = list(itertools.islice(io.StringIO(text[: 1 << 22], newline=""), _SAMPLED_LINES))
-        scores = {candidate: _evenness(sample, candidate) for candidate in _DELIMITERS}
-        best = max(scores.values())
-        delimiter = next(candidate for candidate in _DELIMITERS if scores[candidate] >= 0.8 * best)
-    lines = (match[0] for match in re.finditer(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+", text))
-    return Cells(_split(lines, delimiter, source.name, strict=True), delimiter)
-
-
-def workbook_cells(content: bytes, name: str, hints: Hints) -> Cells:
+def workbook_cells(content: bytes, name: str, hints: Hints) -> tuple[str, Iterator[Row]]:
+    """The sheet's name, and its rows."""
     import openpyxl
 
-    def rows_of(sheet: Any) -> Iterator[tuple[int, list[str]]]:
+    def rows_of(sheet: Any) -> Iterator[Row]:
         sheet.reset_dimensions()  # the stated ones are often wrong
         with refusing_damage(name, "workbook", SyntaxError):
             for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
-                yield number, ["" if value is None else str(value) for value in row]
+                yield number, [_cell_text(value) for value in row]
 
     with refusing_damage(name, "workbook", SyntaxError), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which do not matter here
@@ -135,4 +106,4 @@ def workbook_cells(content: bytes, name: str, hints: Hints) -> Cells:
     )
     if len(sheets) > 1:
         warnings.warn(f"{name} has several sheets: reading {sheets[0].title!r}; --sheet names another", stacklevel=2)
-    return Cells(rows_of(sheets[0]) if sheets else iter(()), None)
+    return (sheets[0].title, rows_of(sheets[0])) if sheets else ("", iter(()))

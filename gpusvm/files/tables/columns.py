@@ -4,62 +4,128 @@ from __future__ import annotations
 
 import unicodedata
 import warnings
+from collections import Counter
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
-from gpusvm.files.tables.numbers import MISSING_TEXT, Readings, among, readings_of
-from gpusvm.files.tables.table import Table
-from gpusvm.runtime.arrays import Array
+from gpusvm.files.libsvm_data import number_text
+from gpusvm.files.tables.numbers import MISSING_NUMBER, MISSING_TEXT, Readings, among, readings_of, without_unit
+from gpusvm.files.tables.table import TEXT, Table
+from gpusvm.runtime.arrays import Array, Rows
+
+_FEW_CATEGORIES = 10  # so few may be 1st, 2nd and 3rd; more are measurements
+_CLEARLY_NEARER = 30  # times: the two readings of 1.234 are a thousand times apart
+_CELLS_PER_BLOCK = 1 << 16
 
 
 class TypedColumns:
     def __init__(self, table: Table, decimal: str | None = None) -> None:
         self.table, self._decimal = table, decimal
         self._readings: dict[int, Readings] = {}
+        self.units: dict[int, str] = {}  # that are taken off a column's cells
+        self.means: dict[int, float] = {}  # that a model saw in training
+        self.marks: set[str] = set()  # that decided a number
+
+    def _is_text(self, column: int) -> bool:
+        return not isinstance(self.table.columns[column], int)
 
     def _read(self, column: int) -> Readings:
         if column not in self._readings:
-            self._readings[column] = readings_of(self.table.columns[column])
+            self._readings[column] = readings_of(self.table.column(column))
         return self._readings[column]
 
     def is_numeric(self, column: int) -> bool:
-        return self._read(column).is_numeric
+        return not self._is_text(column) or self._read(column).is_numeric
+
+    def is_spelt(self, column: int) -> bool:
+        """Whether its numbers would lose something as floats, as 007 and a card's number do."""
+        cells = map(str, set(self.table.column(column).tolist())) if self._is_text(column) else ()
+        return any(cell.isdecimal() and len(cell) > 1 and (cell[0] == "0" or int(cell[:20]) > 2**53) for cell in cells)
+
+    def find_unit(self, column: int) -> None:
+        """Take off the unit that most of a column's cells have."""
+        if not self._is_text(column) or not self._read(column).unreadable.any():
+            return
+        cells = self.table.column(column)
+        split = {cell: without_unit(cell)[1] for cell in set(cells.tolist()) - set(MISSING_NUMBER)}
+        units = Counter(unit.strip() for unit in split.values() if unit)
+        if 2 * units.total() <= len(split) or len(split) < 2:
+            return
+        usual = units.most_common(1)[0][0]
+        if len({unit.removesuffix("s") for unit in units}) == 1:
+            self.use_unit(column, usual)
+        elif len(split) > _FEW_CATEGORIES and (
+            2 * units[usual] > len(split) or any(u != u.strip() for u in split.values())
+        ):
+            row = next(k for k, cell in enumerate(cells.tolist()) if split.get(cell, "").strip() not in ("", usual))
+            problem = f"{cells[row]!r} is not in {usual!r}, as other cells are: use one unit, or --text for categories"
+            raise self.table.error(row, column, problem)
+
+    def use_unit(self, column: int, unit: str) -> None:
+        if self._is_text(column):
+            cells, stem = self.table.column(column).tolist(), unit.removesuffix("s")
+            split = {cell: without_unit(cell) for cell in set(cells)}
+            bare = {cell: text for cell, (text, own) in split.items() if own and own.strip().removesuffix("s") == stem}
+            self._readings[column] = readings_of(np.array([bare.get(cell, cell) for cell in cells], TEXT))
+            self.units[column] = unit
 
     @cached_property
-    def _mark_of_file(self) -> str | None:
-        numeric = [self._read(k) for k in range(len(self.table.names)) if self.is_numeric(k)]
-        marks = [mark for mark in ".," if any(readings.votes_for(mark) for readings in numeric)]
-        return marks[0] if len(marks) == 1 else None
+    def _marks_of_file(self) -> list[str]:
+        numeric = [self._read(k) for k in range(len(self.table.names)) if self._is_text(k) and self.is_numeric(k)]
+        scanned = self.table.dialect.get("decimal")
+        return [mark for mark in ".," if mark == scanned or any(readings.votes_for(mark) for readings in numeric)]
 
     def _mark_of(self, column: int) -> str:
-        """The user's word; else the column's own evidence; else the file's; else the delimiter's."""
+        """The user's word; else the column's own evidence; else the file's; else the model's; else the delimiter's."""
         readings = self._read(column)
         points, commas = readings.votes_for("."), readings.votes_for(",")
-        if self._decimal or points or commas:
-            return self._decimal or ("." if points >= commas else ",")
         doubtful = np.flatnonzero((readings.point != readings.comma) & ~np.isnan(readings.point))
-        if not len(doubtful):
+        if self._decimal or points or commas:
+            mark: str | None = self._decimal or ("." if points >= commas else ",")
+        elif not len(doubtful):
             return "."
-        cell = self.table.columns[column][doubtful[0]]
-        if self.table.delimiter in (",", None) and "," not in cell:
-            return "."
-        mark = self._mark_of_file or ({";": ","} if "," in cell else {"\t": ".", " ": ".", "|": "."}).get(
-            self.table.delimiter or ""
-        )
+        elif len(self._marks_of_file) == 1:
+            mark = self._marks_of_file[0]
+        else:
+            mark = self._mark_of_model(column, readings) or self._mark_of_delimiter(column, readings, doubtful)
         if mark is None:
-            values = f"{readings.point[doubtful[0]]:g} or {readings.comma[doubtful[0]]:g}"
-            raise self.table.error(
-                doubtful[0], column, f"{cell!r} may be {values}: say which with --decimal . or --decimal ,"
-            )
+            row = doubtful[0]
+            values = f"{self.table.column(column)[row]!r} may be {readings.point[row]:g} or {readings.comma[row]:g}"
+            raise self.table.error(row, column, f"{values}: say which with --decimal . or --decimal ,")
+        self.marks.add(mark)
         return mark
+
+    def _mark_of_model(self, column: int, readings: Readings) -> str | None:
+        if not self.means.get(column):
+            return None
+        point, comma = (abs(np.log(np.nanmean(np.abs(own)) / abs(self.means[column]))) for own in readings[:2])
+        near = np.log(_CLEARLY_NEARER) / 2
+        return "." if point < near < comma else "," if comma < near < point else None
+
+    def _mark_of_delimiter(self, column: int, readings: Readings, doubtful: Array) -> str | None:
+        cells, delimiter = self.table.column(column), self.table.dialect.get("delimiter")
+        # No program writes 3.750 with its last zero beside a plain 950, unless the point groups thousands.
+        grouped = (readings.point == readings.comma).any() and np.strings.endswith(cells[doubtful], "0").any()
+        if self._marks_of_file or ("," not in cells[doubtful[0]] and grouped):
+            return None
+        if "," in cells[doubtful[0]]:
+            return "," if delimiter == ";" else None
+        return None if delimiter == ";" else "."
 
     def numbers(self, column: int, hint: str = "") -> Array:
         """NaN where a cell is missing."""
+        if not self._is_text(column):
+            values = self.table.column(column)
+            for row in np.flatnonzero(np.isinf(values))[:1]:
+                raise self.table.error(row, column, f"{values[row]} is not a finite number")
+            return values
         readings, mark = self._read(column), self._mark_of(column)
         values = readings.point if mark == "." else readings.comma
         for row in np.flatnonzero(np.isnan(values) & ~readings.missing)[:1]:
-            cell = self.table.columns[column][row][:40]
+            cell = self.table.column(column)[row][:40]
             problem = (
                 f"is not a number{hint}"
                 if readings.unreadable[row]
@@ -68,9 +134,36 @@ class TypedColumns:
             raise self.table.error(row, column, f"{cell!r} {problem}")
         return values
 
+    def matrix(self, places: Sequence[int], hint: str = "") -> Rows:
+        """These columns as numbers. It may take the memory of the table's own, so it is the last thing to ask for."""
+        table, count = self.table, len(places)
+        own = {k: self.numbers(place, hint) for k, place in enumerate(places) if self._is_text(place)}
+        slots, numbers = [0 if k in own else table.columns[place] for k, place in enumerate(places)], table.numbers
+        if sp.issparse(numbers) and not own:
+            return numbers[:, slots]
+        if len(own) == count:
+            return np.stack(list(own.values()), axis=1) if own else np.zeros((len(table.lines), 0))
+        numbers = numbers.toarray() if sp.issparse(numbers) else numbers
+        shape, step = (len(numbers), count), 1 + _CELLS_PER_BLOCK // numbers.shape[1]
+        in_place = count <= numbers.shape[1] <= 2 * count
+        result = numbers.reshape(-1)[: shape[0] * count].reshape(shape) if in_place else np.empty(shape)
+        chosen = np.array(slots) if slots != list(range(count)) else slice(count)
+        for first in range(0, len(numbers), step):
+            result[first : first + step] = block = numbers[first : first + step, chosen].copy()
+            for row, k in np.argwhere(np.isinf(block))[:1] if np.isinf(block).any() else ():
+                if k not in own:
+                    raise table.error(first + row, places[k], f"{block[row, k]} is not a finite number")
+        for k, values in own.items():
+            result[:, k] = values
+        table.numbers = None
+        return result
+
     def categories(self, column: int, fold_truth_values: bool = True) -> tuple[list[str], Array]:
         """The distinct texts in order, and each row's number among them, or −1 where it is missing."""
-        cells = self.table.columns[column]
+        cells = self.table.column(column)
+        if not self._is_text(column):
+            values, inverse = np.unique(cells, return_inverse=True)
+            cells = np.array([number_text(value) for value in values.tolist()], TEXT)[inverse]
         missing = among(cells, MISSING_TEXT)
         present = cells[~missing].tolist()
         plain = {cell: " ".join(unicodedata.normalize("NFC", cell).split()) for cell in set(present)}

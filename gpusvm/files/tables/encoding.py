@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import math
+import re
+import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,16 +15,19 @@ import scipy.sparse as sp
 
 from gpusvm.data.matrix import dense
 from gpusvm.files.archive import UnreadableFile
+from gpusvm.files.streams import require_room
 from gpusvm.files.tables.columns import TypedColumns
+from gpusvm.files.tables.numbers import number_in
 from gpusvm.files.tables.table import Table
 from gpusvm.runtime.arrays import Array, Rows
 
-# As a model file holds it. Each of "columns" has a "name" and a "fill" for missing cells, and a text
-# column its "categories" too.
+# As a model file holds it. Each of "columns" has a "name" and a "fill" for missing cells; a text column its
+# "categories" too, and a numeric one perhaps a "unit".
 Schema = dict[str, Any]
 
 TYPO_HINT = ": mend the cell, or read the column as categories with --text"
-_MOST_DENSE_CATEGORIES = 256
+_MOST_DENSE_CATEGORIES, _MANY_CATEGORIES, _CELLS_PER_BLOCK = 256, 10, 1 << 16
+_LIKE_A_NUMBER = re.compile(r"\W{0,3}\d")
 
 
 class Encoded(NamedTuple):
@@ -28,41 +35,61 @@ class Encoded(NamedTuple):
     kept: Array
 
 
-def learn_schema(
-    typed: TypedColumns, label: int | None, used: Sequence[int], text: Sequence[int], missing: str | None
-) -> Schema:
-    table, columns = typed.table, []
+def learn(
+    typed: TypedColumns, label: int | None, used: Sequence[int], text: Collection[int], missing: str | None,
+    unlabelled: Array | None = None,
+) -> tuple[Schema, Encoded]:  # fmt: skip
+    """`text` are the columns of categories. Empty rows and `unlabelled` ones are dropped."""
+    table, columns = typed.table, list[dict[str, Any]]()
     for k in used:
         table.find(table.names[k])  # prediction will look for it by name
-        if k not in text and typed.is_numeric(k):
-            values = typed.numbers(k, TYPO_HINT)
-            if np.isnan(values).all():
-                raise table.error(0, k, "the whole column is empty: leave it out with --ignore")
-            columns.append({"name": table.names[k], "fill": float(np.nanmean(values))})
-            continue
-        names, codes = typed.categories(k)
-        if not names:
+        unit = {"unit": typed.units[k]} if k in typed.units else {}
+        columns.append({"name": table.names[k]} | (_learn_categories(typed, k) if k in text else unit))
+    layout = {"label": None if label is None else table.names[label], "named": table.has_header, "layout": table.names}
+    schema, codes = {"columns": columns, **layout, "missing": missing}, _codes(columns, typed, used)
+    numeric = [k for k in used if k not in text]
+    numbers = typed.matrix(numeric, TYPO_HINT)
+    for column, k, mean in zip((own for own in columns if "fill" not in own), numeric, _means(numbers), strict=True):
+        if math.isnan(mean):
             raise table.error(0, k, "the whole column is empty: leave it out with --ignore")
-        if len(names) > max(10, len(codes) // 2):
-            warnings.warn(
-                f"column {table.names[k]!r} has {len(names):,} different texts in {len(codes):,} rows, so it looks "
-                "like an id: leave it out with --ignore",
-                stacklevel=2,
-            )
-        columns.append(
-            {
-                "name": table.names[k],
-                "categories": names,
-                "fill": names[np.bincount(codes[codes >= 0]).argmax()],
-            }
-        )
-    return {
-        "columns": columns,
-        "label": None if label is None else table.names[label],
-        "named": table.has_header,
-        "layout": table.names,
-        "missing": missing,
-    }
+        column["fill"] = mean
+    dropped = [marks for marks in (table.empty, unlabelled) if marks is not None]
+    return schema, _assemble(columns, table, used, numbers, codes, missing, np.any(dropped, axis=0))
+
+
+def _learn_categories(typed: TypedColumns, k: int) -> dict[str, Any]:
+    (names, codes), name = typed.categories(k), typed.table.names[k]
+    if not names:
+        raise typed.table.error(0, k, "the whole column is empty: leave it out with --ignore")
+    found = f"column {name!r} has {len(names):,} different texts in {len(codes):,} rows"
+    numeric = 2 * sum(bool(_LIKE_A_NUMBER.match(text)) for text in names) > len(names) and not typed.is_numeric(k)
+    if len(names) > _MANY_CATEGORIES and numeric:
+        advice = "which look like numbers or dates but are read as categories: write them as numbers, or use --ignore"
+        warnings.warn(f"{found}, such as {names[len(names) // 2]!r}, {advice}", stacklevel=2)
+    elif len(names) > max(_MANY_CATEGORIES, len(codes) // 2):
+        warnings.warn(f"{found}, so it looks like an id: leave it out with --ignore", stacklevel=2)
+    return {"categories": names, "fill": names[np.bincount(codes[codes >= 0]).argmax()]}
+
+
+def _blocks(numbers: Array) -> list[Array]:
+    step = 1 + _CELLS_PER_BLOCK // max(1, numbers.shape[1])
+    return [numbers[first : first + step] for first in range(0, len(numbers), step)]
+
+
+def _means(numbers: Rows) -> list[float]:
+    n, width = numbers.shape
+    if sp.issparse(numbers):
+        absent = np.bincount(numbers.indices, np.isnan(numbers.data), width)
+        sums = np.bincount(numbers.indices, np.nan_to_num(numbers.data), width)
+    else:
+        sums, absent = np.zeros((2, width))
+        for block in _blocks(numbers):
+            gaps = np.isnan(block)
+            if gaps.any():
+                block, absent = np.where(gaps, 0, block), absent + gaps.sum(axis=0)
+            sums += block.sum(axis=0)
+    with np.errstate(invalid="ignore"):
+        return (sums / (n - absent)).tolist()
 
 
 def feature_names(schema: Schema) -> list[str]:
@@ -92,9 +119,8 @@ def locate(schema: Schema, table: Table) -> tuple[list[int], int | None]:
         )
     for layout in (schema["layout"], [name for name in schema["layout"] if name != schema["label"]], wanted):
         if len(layout) == len(table.names):
-            return [layout.index(name) for name in wanted], layout.index(schema["label"]) if schema[
-                "label"
-            ] in layout else None
+            places = {name: k for k, name in reversed(list(enumerate(layout)))}
+            return [places[name] for name in wanted], places.get(schema["label"])
     raise UnreadableFile(
         f"{table.source} has {len(table.names)} columns, "
         f"and the model's table had {len(schema['layout'])} with the label"
@@ -107,35 +133,95 @@ def missing_cell(table: Table, row: int, column: int) -> UnreadableFile:
 
 def encode(schema: Schema, typed: TypedColumns, places: Sequence[int], missing: str | None) -> Encoded:
     """Numbers as they are, and one 0-or-1 feature for each category. An unknown category sets none."""
-    values, absent = [], np.zeros((len(places), len(typed.table.lines)), bool)
-    for k, (column, place) in enumerate(zip(schema["columns"], places, strict=True)):
-        if "categories" in column:
-            codes, absent[k] = _category_codes(column, typed, place)
-            values.append(codes)
-        else:
-            numbers = typed.numbers(place)
-            absent[k] = np.isnan(numbers)
-            values.append(np.where(absent[k], column["fill"], numbers))
-    incomplete: Array = np.logical_or.reduce(absent)
-    if missing is None and incomplete.any():
-        raise missing_cell(typed.table, int(incomplete.argmax()), places[int(absent[:, incomplete.argmax()].argmax())])
-    kept = ~incomplete if missing == "drop" else np.ones(len(incomplete), bool)
-    parts: list[Rows] = [
-        _one_hot(part[kept], len(column["categories"])) if "categories" in column else part[kept, None]
-        for column, part in zip(schema["columns"], values, strict=True)
-    ]
-    if sum(part.shape[1] for part in parts if sp.issparse(part)) > _MOST_DENSE_CATEGORIES:
+    columns, table = schema["columns"], typed.table
+    numeric = [(column, k) for column, k in zip(columns, places, strict=True) if "categories" not in column]
+    for column, k in numeric:
+        typed.means[k] = column["fill"]
+        if "unit" in column:
+            typed.use_unit(k, column["unit"])
+    codes, dropped = _codes(columns, typed, places), None if missing == "mean" else table.empty
+    return _assemble(columns, table, places, typed.matrix([k for _, k in numeric]), codes, missing, dropped)
+
+
+def _assemble(
+    columns: list[dict[str, Any]], table: Table, places: Sequence[int], numbers: Rows,
+    codes: dict[int, tuple[Array, Array]], missing: str | None, dropped: Any,
+) -> Encoded:  # fmt: skip
+    numeric = [k for k in range(len(columns)) if k not in codes]
+    rows, slots = _filled_in(numbers, np.array([columns[k]["fill"] for k in numeric]))
+    gaps = [(rows, np.array(numeric, int)[slots])]
+    gaps += [(np.flatnonzero(absent), np.full(absent.sum(), k)) for k, (_, absent) in codes.items()]
+    rows, owners = map(np.concatenate, zip(*gaps, strict=True))
+    kept = np.ones(len(table.lines), bool) & ~np.asarray(False if dropped is None else dropped)
+    if missing is None and (open_gaps := kept[rows]).any():
+        first = np.lexsort((owners[open_gaps], rows[open_gaps]))[0]
+        raise missing_cell(table, rows[open_gaps][first], places[owners[open_gaps][first]])
+    kept[rows] &= missing != "drop"
+    numbers = numbers if kept.all() else numbers[kept]
+    if not codes:
+        return Encoded(numbers, kept)
+    parts, done = [], 0
+    for count, k in enumerate(codes):  # runs of numeric columns stay whole
+        parts += [numbers[:, done : k - count], _one_hot(codes[k][0][kept], len(columns[k]["categories"]))]
+        done = k - count
+    parts.append(numbers[:, done:])
+    if sp.issparse(numbers) or sum(len(columns[k]["categories"]) for k in codes) > _MOST_DENSE_CATEGORIES:
         return Encoded(sp.hstack([sp.csr_matrix(part) for part in parts], format="csr"), kept)
+    require_room(table.source, 16 * numbers.shape[0] * sum(part.shape[1] for part in parts))
     return Encoded(np.hstack([dense(part) for part in parts]), kept)
 
 
-def _category_codes(column: dict[str, Any], typed: TypedColumns, place: int) -> tuple[Array, Array]:
-    names, codes = typed.categories(place)
-    number = {name: k for k, name in enumerate(column["categories"])}
-    if unknown := [name for name in names if name not in number]:
-        shown = ", ".join(map(repr, unknown[:3])) + (" and others" if len(unknown) > 3 else "")
-        warnings.warn(f"column {column['name']!r} holds {shown}, which the training data did not", stacklevel=2)
-    return np.array([*(number.get(name, -1) for name in names), number[column["fill"]]])[codes], codes < 0
+def _filled_in(numbers: Rows, fills: Array) -> tuple[Array, Array]:
+    """Put the fills in the missing cells, and return those cells' rows and columns."""
+    if sp.issparse(numbers):
+        gaps = np.flatnonzero(np.isnan(numbers.data))
+        numbers.data[gaps] = fills[numbers.indices[gaps]]
+        return numbers.indptr.searchsorted(gaps, "right") - 1, numbers.indices[gaps]
+    whole = not any(np.isnan(block).any() for block in _blocks(numbers))
+    rows, slots = np.zeros((2, 0), int) if whole else np.nonzero(np.isnan(numbers))
+    numbers[rows, slots] = fills[slots]
+    return rows, slots
+
+
+def _spelling_key(text: str) -> str | float:
+    value = number_in(text, ".")
+    return (
+        re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", text).casefold()).strip(" .'")
+        if math.isnan(value)
+        else value
+    )
+
+
+def respelt(names: Sequence[str], known: Sequence[str], place: str) -> list[str]:
+    """Each name as the model spells it, where that is beyond doubt: "Low." for "low", or 7.0 for 007."""
+    keys, exact = [_spelling_key(name) for name in known], set(known)
+    counts = Counter(keys)
+    by_key = {key: name for key, name in zip(keys, known, strict=True) if counts[key] == 1}
+    found = [name if name in exact else by_key.get(_spelling_key(name), name) for name in names]
+    for name, own in [pair for pair in zip(names, found, strict=True) if pair[0] != pair[1]][:1]:
+        warnings.warn(f"{place} holds {name!r}, which is taken for the model's {own!r}", stacklevel=2)
+    return found
+
+
+def warn_of_unknown(names: Sequence[Any], place: str, outcome: str = "") -> None:
+    if names:
+        shown = ", ".join(map(repr, names[:3])) + (" and others" if len(names) > 3 else "")
+        warnings.warn(f"{place} holds {shown}, which the training data did not{outcome}", stacklevel=2)
+
+
+def _codes(columns: list[dict[str, Any]], typed: TypedColumns, places: Sequence[int]) -> dict[int, tuple[Array, Array]]:
+    """For each column of categories: each row's category or −1, and where it was missing."""
+    found = {}
+    for k, column in enumerate(columns):
+        if "categories" in column:
+            (names, codes), place = typed.categories(places[k]), f"column {column['name']!r}"
+            names, number = (
+                respelt(names, column["categories"], place),
+                {n: c for c, n in enumerate(column["categories"])},
+            )
+            warn_of_unknown([name for name in names if name not in number], place)
+            found[k] = np.array([*(number.get(name, -1) for name in names), number[column["fill"]]])[codes], codes < 0
+    return found
 
 
 def _one_hot(codes: Array, count: int) -> Rows:

@@ -15,11 +15,13 @@ MISSING_NUMBER = (*MISSING_TEXT, "na", "NAN", "None", "none", "-", "–", "—",
 
 _PATTERNS = {
     mark: re.compile(
-        rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?",
+        rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+|{lakhs}\d+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?",
         re.ASCII,
     )
-    for mark, group in ((".", ", '"), (",", ". '"))
+    for mark, group, lakhs in ((".", ", '", r"[1-9]\d?(?:,\d\d)+,\d{3}|"), (",", ". '", ""))
 }
+_UNIT_AFTER = re.compile(r"(.*\d)(\s*(?:[^\W\d_]|[°′″/])[^\s\d]{0,11}[23]?(?: [^\W\d_]{1,8})?)")
+_UNIT_BEFORE = re.compile(r"((?:[A-Z]{3}|Rs\.?|kr\.?)\s+|(?:R|US|A|C|HK)\$\s*)([+-]?\d.*)")  # currencies
 _PLAINER = str.maketrans(
     {
         "−": "-",
@@ -31,13 +33,17 @@ _PLAINER = str.maketrans(
         "€": None,
         "£": None,
         "¥": None,
+        "₹": None,
+        "₩": None,
+        "₽": None,
     }
 )
 
 
 def number_in(cell: str, mark: str) -> float:
-    """The cell's value if `mark` is the decimal mark, or NaN. Thousands may be grouped; 5% is 0.05."""
+    """The cell's value if `mark` is the decimal mark, or NaN. Digits may be grouped; 5% is 0.05, and (5) −5."""
     text = cell.translate(_PLAINER).strip()
+    text = f"-{text[1:-1].strip()}" if text.startswith("(") and text.endswith(")") else text
     percent = text.endswith("%")
     text = text.removesuffix("%").strip()
     if not _PATTERNS[mark].fullmatch(text):
@@ -51,6 +57,15 @@ def number_in(cell: str, mark: str) -> float:
 
 def is_number(cell: str) -> bool:
     return not (math.isnan(number_in(cell, ".")) and math.isnan(number_in(cell, ",")))
+
+
+def without_unit(cell: str) -> tuple[str, str]:
+    """The number and the unit of a cell like "3750 g", with any space between them; else the cell and ""."""
+    if (match := _UNIT_AFTER.fullmatch(cell)) and is_number(match[1]) and not is_number(cell):
+        return match[1], match[2]
+    if (match := _UNIT_BEFORE.fullmatch(cell)) and is_number(match[2]):
+        return match[2], match[1]
+    return cell, ""
 
 
 def among(cells: Array, tokens: tuple[str, ...]) -> Array:

@@ -1,0 +1,85 @@
+"""Compiled reading of decimal numbers, correctly rounded."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numba.extending import intrinsic
+
+from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.jit import subroutine
+from gpusvm.runtime.simd import item
+
+_PLUS, _MINUS, _ZERO, _E = b"+-0e"
+_LARGEST_POWER = 64
+
+
+def _powers_of_ten() -> Array:
+    """10^e as the sum of two floats."""
+    table = []
+    for exponent in range(-_LARGEST_POWER, _LARGEST_POWER + 1):
+        top, bottom = 10 ** max(exponent, 0), 10 ** max(-exponent, 0)
+        numerator, denominator = (top / bottom).as_integer_ratio()
+        table.append((top / bottom, (top * denominator - numerator * bottom) / (bottom * denominator)))
+    return np.array(table)
+
+
+POWERS_OF_TEN = _powers_of_ten()
+
+
+@intrinsic
+def _fused(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c with a single rounding, on every processor."""
+    return a(a, b, c), lambda context, builder, signature, args: builder.fma(*args)
+
+
+@subroutine
+def _times_power_of_ten(digits: int, exponent: int, powers: Array) -> float:
+    """digits·10^exponent, correctly rounded, or NaN if it lies too near the middle of two floats to tell."""
+    if digits < 2**53 and -22 <= exponent <= 22:  # both factors are exact, so one operation rounds once
+        power = powers[_LARGEST_POWER + abs(exponent), 0]
+        return digits / power if exponent < 0 else digits * power
+    if abs(exponent) > _LARGEST_POWER:
+        return np.nan
+    high, power = np.float64(digits), powers[_LARGEST_POWER + exponent, 0]
+    head = high * power
+    tail = _fused(high, power, -head) + high * powers[_LARGEST_POWER + exponent, 1] + (digits - np.int64(high)) * power
+    doubt = head * 2.0**-95
+    return head + tail if head + (tail + doubt) == head + (tail - doubt) else np.nan
+
+
+@subroutine
+def decimal_at(text: Array, at: int, mark: int, powers: Array) -> tuple[float, int, int]:
+    """The number that starts here, its end, and where its decimal mark is or −1.
+
+    The value is NaN if it is left to Python. The end is `at` if there is no number.
+    """
+    first, negative = at, item(text, at) == _MINUS
+    at += negative | (item(text, at) == _PLUS)
+    digits = exponent = seen = dropped = 0
+    marked = -1
+    while True:
+        digit = item(text, at) - _ZERO
+        if 0 <= digit <= 9 and digits < 9 * 10**17:
+            digits, exponent, seen = 10 * digits + digit, exponent - (marked >= 0), 1
+        elif 0 <= digit <= 9:
+            exponent, dropped = exponent + (marked < 0), dropped | digit
+        elif item(text, at) == mark and marked < 0:
+            marked = at
+        else:
+            break
+        at += 1
+    if seen and (item(text, at) | 32) == _E:
+        sign = -1 if item(text, at + 1) == _MINUS else 1
+        at += 1 + ((item(text, at + 1) == _MINUS) | (item(text, at + 1) == _PLUS))
+        power = seen = 0
+        while 0 <= item(text, at) - _ZERO <= 9 and power < 1000:
+            power, seen, at = 10 * power + item(text, at) - _ZERO, 1, at + 1
+        exponent += sign * power
+    if not seen:
+        return np.nan, first, -1
+    value = _times_power_of_ten(digits, exponent, powers)
+    if dropped and value != _times_power_of_ten(digits + 1, exponent, powers):
+        value = np.nan
+    return -value if negative else value, at, marked

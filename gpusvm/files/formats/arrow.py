@@ -1,0 +1,93 @@
+"""Parquet, Feather and Arrow streams, through pyarrow."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpusvm.files.archive import UnreadableFile, refusing_damage
+from gpusvm.files.formats.typed import typed_table
+from gpusvm.files.streams import require_room
+from gpusvm.files.tables.hints import Hints, name_key
+from gpusvm.files.tables.table import Table
+from gpusvm.runtime.arrays import Array
+
+_BYTES_PER_VALUE = 16  # in Arrow's memory and in ours
+
+
+def read_arrow(content: bytes, name: str, kind: str, hints: Hints) -> Table:
+    try:
+        import pyarrow
+    except ImportError:
+        raise ImportError(
+            f"{name} is a {kind} file, which needs pyarrow: install gpusvm with the extra [arrow]"
+        ) from None
+    with refusing_damage(name, f"{kind} file", pyarrow.ArrowException):
+        frame = _frame(pyarrow.BufferReader(content), name, kind)
+        stored = [own for own in (frame.schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(own, str)]
+        index = [own for own in stored if hints.row_names is not False and name_key(own) not in hints.name_keys]
+        index = index or frame.column_names[: bool(hints.row_names)]
+        columns = [pair for pair in zip(frame.column_names, frame.columns, strict=True) if pair[0] not in index]
+        columns.sort(key=lambda pair: pair[0] not in stored)  # pandas writes its index last
+        table = typed_table(name, kind, [field for pair in columns for field in _fields(*pair, name)])
+    table.notes += [f"column {own!r} is taken for row names, and left out; --row-names no keeps it" for own in index]
+    return table
+
+
+def _frame(reader: Any, name: str, kind: str) -> Any:
+    from pyarrow import feather, ipc, parquet
+
+    if kind != "Parquet":
+        return feather.read_table(reader) if kind == "Feather" else ipc.open_stream(reader).read_all()
+    file = parquet.ParquetFile(reader)
+    groups = [file.metadata.row_group(k) for k in range(file.metadata.num_row_groups)]
+    require_room(
+        name, _BYTES_PER_VALUE * sum(own.column(k).num_values for own in groups for k in range(own.num_columns))
+    )
+    return file.read()
+
+
+def _fields(title: str, column: Any, name: str) -> Iterator[tuple[str, Array]]:
+    import pyarrow
+    from pyarrow import types
+
+    if isinstance(column.type, pyarrow.BaseExtensionType):
+        column = column.combine_chunks().storage
+    if types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    kind = column.type
+    if types.is_struct(kind):
+        for member, values in zip(kind, column.flatten(), strict=True):
+            yield from _fields(f"{title}.{member.name}", values, name)
+    elif types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
+        yield title, _vectors(title, column, name)
+    elif types.is_floating(kind) or types.is_decimal(kind) or types.is_integer(kind):
+        exact = types.is_integer(kind) and not column.null_count
+        yield title, np.asarray(column if exact else column.cast("float64", safe=False))
+    elif types.is_nested(kind):
+        raise UnreadableFile(f"{name}: column {title!r} has the type {kind}, which is neither numbers nor text")
+    else:
+        yield title, np.array(column.to_pylist(), object)
+
+
+def _vectors(title: str, column: Any, name: str) -> Array:
+    from pyarrow import compute, types
+
+    inner = column.type.value_type
+    if not (types.is_floating(inner) or types.is_integer(inner) or types.is_boolean(inner)):
+        return np.array([None if cell is None else str(cell) for cell in column.to_pylist()], object)
+    lengths = np.asarray(compute.list_value_length(column).fill_null(0))
+    width = int(lengths[lengths > 0][:1].sum())
+    for row in np.flatnonzero((lengths != width) & (lengths > 0))[:1]:
+        raise UnreadableFile(
+            f"{name}, row {row + 1}, column {title!r}: {lengths[row]} values, where earlier rows have {width}"
+        )
+    values = np.asarray(compute.list_flatten(column), None if types.is_floating(inner) else np.float64)
+    if lengths.all():
+        return values.reshape(len(lengths), width)
+    vectors = np.full((len(lengths), max(1, width)), math.nan)
+    vectors[lengths > 0] = values.reshape(-1, max(1, width))
+    return vectors

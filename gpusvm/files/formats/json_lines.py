@@ -1,0 +1,89 @@
+"""JSON Lines, and a JSON array of the same records."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpusvm.files.archive import UnreadableFile
+from gpusvm.files.formats.typed import typed_table
+from gpusvm.files.tables.table import Table
+from gpusvm.runtime.arrays import Array
+
+_START = re.compile(
+    r'\s*(\[\s*)?\{\s*("(?:[^"\\]|\\.)*"\s*:|\})|\s*\[\s*\[\s*[-\d"]|\s*\[[^\[\]\r\n]*,[^\[\]\r\n]*\][ \t]*(\r|\n|$)'
+)
+_BLANKS = re.compile(r"\s*")
+_NUMBERS = {int, float, type(None)}
+
+
+def is_json(head: str) -> bool:
+    return bool(_START.match(head))
+
+
+def read_json_lines(text: str, name: str) -> Table:
+    records = list(_values(text, name))
+    whole = (
+        len(records) == 1
+        and isinstance(records[0][1], list)
+        and all(isinstance(own, dict | list) for own in records[0][1])
+    )
+    records = list(enumerate(records[0][1], 1)) if whole else records
+    cells: dict[str, list[Any]] = {}
+    for row, (line, record) in enumerate(records):
+        if not isinstance(record, dict | list) or type(record) is not type(records[0][1]):
+            raise UnreadableFile(f'{name}, line {line}: expected a record like the first, such as {{"x": 1, "y": 0}}')
+        for key, value in _flattened(record if isinstance(record, dict) else dict(enumerate(record))):
+            cells.setdefault(key, []).extend([None] * (row - len(cells[key])) + [value])
+    if len(records) == 1 and isinstance(records[0][1], dict) and _holds_columns(records[0][1]):
+        raise UnreadableFile(
+            f"{name} is JSON of whole columns: write a record a line, as to_json(orient='records', lines=True) does"
+        )
+    lines = np.array([line for line, _ in records])
+    fields = [(key, _field(key, own + [None] * (len(lines) - len(own)), lines, name)) for key, own in cells.items()]
+    return typed_table(
+        name, "JSON" if whole else "JSON Lines", fields, lines, not records or isinstance(records[0][1], dict)
+    )
+
+
+def _holds_columns(record: dict[str, Any]) -> bool:
+    return len(record) > 1 and all(isinstance(value, dict | list) for value in record.values())
+
+
+def _values(text: str, name: str) -> Iterator[tuple[int, Any]]:
+    decoder, at, line = json.JSONDecoder(), 0, 1
+    while (start := _BLANKS.match(text, at).end()) < len(text):  # type: ignore[union-attr]
+        line += text.count("\n", at, start)
+        try:
+            value, at = decoder.raw_decode(text, start)
+        except (ValueError, RecursionError) as error:
+            raise UnreadableFile(f"{name}, line {line}: this is not valid JSON ({error})") from None
+        yield line, value
+        line += text.count("\n", start, at)
+
+
+def _flattened(record: dict[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in record.items():
+        yield from _flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else [(f"{prefix}{key}", value)]
+
+
+def _field(key: str, cells: list[Any], lines: Array, name: str) -> Array:
+    kinds = set(map(type, cells))
+    if kinds <= _NUMBERS and all(abs(cell) <= 2**53 for cell in cells if type(cell) is int):
+        return np.array(cells, np.float64)
+    if kinds - {type(None)} != {list} or not all(set(map(type, cell or ())) <= _NUMBERS for cell in cells):
+        return np.array(
+            [None if cell is None else cell if isinstance(cell, str) else json.dumps(cell) for cell in cells], object
+        )
+    width = next((len(cell) for cell in cells if cell), 1)
+    for line, cell in zip(lines, cells, strict=True):
+        if cell and len(cell) != width:
+            raise UnreadableFile(
+                f"{name}, line {line}, column {key!r}: {len(cell)} values, where earlier rows have {width}"
+            )
+    return np.array([cell or [math.nan] * width for cell in cells], np.float64)

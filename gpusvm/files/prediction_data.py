@@ -1,0 +1,158 @@
+"""A data file's content as rows for a model that exists. The model's own schema helps to read it."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpusvm.files.archive import UnreadableFile
+from gpusvm.files.data_file import naming_lack_of_memory, read_data
+from gpusvm.files.dataset import Dataset, Request, is_absent
+from gpusvm.files.formats.arrays import Arrays
+from gpusvm.files.libsvm_data import TextRows, number_text
+from gpusvm.files.scalers import prepared
+from gpusvm.files.tables import encoding
+from gpusvm.files.tables.columns import TypedColumns
+from gpusvm.files.tables.hints import Hints
+from gpusvm.files.tables.numbers import number_in
+from gpusvm.files.tables.roles import is_id
+from gpusvm.files.tables.table import Table
+from gpusvm.model import Model
+from gpusvm.runtime.arrays import Array, Rows
+from gpusvm.runtime.sparse import with_width
+
+
+def rows_for(model: Model, request: Request, feature_names: Sequence[str] = ()) -> tuple[Dataset, Model]:
+    """The file's rows as the model's features, and the model, widened if the file has features that it never saw.
+
+    `feature_names` are those of the data frame that a model from Python was fitted on.
+    """
+    preprocessing = model.preprocessing or {}
+    schema = preprocessing.get("table")
+    name, content = read_data(request.path, request.kind, _hints(model, schema, request, feature_names))
+    if isinstance(content, Table):
+        with naming_lack_of_memory(request.path):
+            dataset = _of_table(content, model, schema, request, feature_names)
+    elif schema is not None and len(schema["columns"]) != len(encoding.numeric_features(schema)):
+        raise UnreadableFile(
+            f"{name} is not a table, and the model needs the columns {', '.join(c['name'] for c in schema['columns'])}"
+        )
+    elif isinstance(content, Arrays):
+        dataset = Dataset(name, content.features, content.labels, np.arange(content.features.shape[0]) + 1)
+    else:
+        dataset = Dataset(name, _aligned(content, model, name), content.leading[:, 0], content.lines)
+    if dataset.X.shape[1] != model.n_features and not (
+        isinstance(content, TextRows) or (model.certificate is None and dataset.X.shape[1] > model.n_features)
+    ):
+        raise UnreadableFile(f"{name} has {dataset.X.shape[1]} features, and the model {model.n_features}")
+    dataset.X = prepared(dataset.X, preprocessing)
+    if dataset.y is not None and model.labels is not None:
+        dataset.y = _as_model_spells(dataset.y, model.labels, name)
+    return dataset, model.widened(dataset.X.shape[1])
+
+
+def _aligned(rows: TextRows, model: Model, name: str) -> Rows:
+    """Indices mean what they meant in training. As in LIBSVM, one that is new still counts in distances."""
+    features, first = rows.features, model.first_index
+    width = max(model.n_features, features.shape[1] - first)
+    if model.kernel.name == "precomputed":
+        if features.shape[1] - 1 <= model.support.max(initial=-1):
+            raise UnreadableFile(f"{name}: the model needs kernel entries up to index {model.support.max() + 1}")
+        return with_width(features, width + 1)[:, 1:]
+    if not (first and rows.uses_index_zero):
+        return with_width(features, width, -first)
+    warnings.warn(
+        f"{name} uses index 0, which the training data did not: if its indices start at 0, they are off by one",
+        stacklevel=2,
+    )
+    moved = sp.csr_matrix(
+        (features.data, np.where(features.indices == 0, width, features.indices - 1), features.indptr),
+        (features.shape[0], width + 1),
+    )
+    return moved.sorted_indices()
+
+
+def _hints(model: Model, schema: encoding.Schema | None, request: Request, feature_names: Sequence[str]) -> Hints:
+    columns, named = (schema["columns"], schema["named"]) if schema else ([], False)
+    labels = [] if model.labels is None or model.labels.dtype.kind not in "UO" else map(str, model.labels)
+    return replace(
+        request.hints,
+        names=[*(schema["layout"] if schema and named else feature_names), *filter(None, [request.label])],
+        needed=[column["name"] for column in columns] if named else feature_names,
+        values=frozenset([*labels, *(value for column in columns for value in column.get("categories", ()))]),
+    )
+
+
+def _places_without_schema(
+    typed: TypedColumns, model: Model, request: Request, names: Sequence[str]
+) -> tuple[list[int], int | None]:
+    """The model knows how many numbers to expect, and perhaps their names. One more column is the label."""
+    table = typed.table
+    if request.missing == "mean":
+        raise ValueError("--missing mean needs a model that was trained on a table")
+    label, others = table.column_named(request.label) if request.label else None, range(len(table.names))
+    if table.has_header and request.hints.row_names is not False and len(others) > model.n_features:
+        others = [k for k in others if table.names[k] in names or not is_id(typed, k)]  # type: ignore[assignment]
+    if table.has_header and any(table.find(name) is not None for name in names):
+        places = encoding.locate({"columns": [{"name": name} for name in names], "named": True, "label": None}, table)[
+            0
+        ]
+        rest = sorted(set(others) - set(places))
+        return places, rest[0] if label is None and len(rest) == 1 else label
+    if label is None and len(others) == model.n_features + 1:
+        label = others[-1] if table.default_label < 0 else table.default_label
+    return [k for k in others if k != label], label
+
+
+def _of_table(
+    table: Table, model: Model, schema: encoding.Schema | None, request: Request, names: Sequence[str]
+) -> Dataset:
+    typed, y = TypedColumns(table, request.hints.decimal), None
+    if schema is None:
+        places, label = _places_without_schema(typed, model, request, names)
+        schema = {"columns": [{"name": table.names[k], "fill": 0.0} for k in places], "missing": None}
+    else:
+        places, label = encoding.locate(schema, table)
+        label = table.column_named(request.label) if request.label else label
+    if label is not None and model.labels is not None:
+        texts, codes = typed.categories(label, fold_truth_values=False)
+        y = np.array([*texts, ""])[codes]
+    elif label is not None and (model.form != "one_class" or typed.is_numeric(label)):
+        typed.find_unit(label)
+        y = typed.numbers(label)
+    X, kept = encoding.encode(schema, typed, places, request.missing or schema["missing"])
+    notes = table.notes + [f"{(~kept).sum():,} rows with missing cells get an empty prediction"] * (not kept.all())
+    return Dataset(table.source, X, None if y is None else y[kept], table.lines[kept], kept, notes=notes)
+
+
+def _as_model_spells(y: Array, labels: Array, name: str) -> Array:
+    """The file's labels in the type of the model's. One that the model never saw gets a warning, and matches none."""
+    present, place = ~is_absent(y), f"the label column of {name}"
+    distinct, inverse = np.unique(y[present], return_inverse=True)
+    if labels.dtype.kind in "iuf":
+        values = distinct if y.dtype.kind != "U" else np.array([_value(text) for text in distinct.tolist()])
+        unknown, spelt = ~np.isin(values, labels), np.full(len(y), np.nan)
+        spelt[present] = np.where(np.isnan(values), np.inf, values)[inverse]
+    else:
+        known = [str(label) for label in labels.tolist()]
+        texts = encoding.respelt(
+            [own if isinstance(own, str) else number_text(own) for own in distinct.tolist()], known, place
+        )
+        codes, unknown = np.full(len(y), -1), ~np.isin(np.array(texts, str), known)
+        codes[present] = inverse
+        spelt = np.array([*texts, ""])[codes]
+    shown = ", ".join(map(repr, labels[:5].tolist())) + ", …" * (len(labels) > 5)
+    if distinct.tolist() != [0]:  # which LIBSVM's users write for "not known"
+        encoding.warn_of_unknown(
+            distinct[unknown].tolist(), place, f", so those rows count as wrong: the classes are {shown}"
+        )
+    return spelt
+
+
+def _value(text: str) -> float:
+    value = number_in(text, ".")
+    return number_in(text, ",") if np.isnan(value) else value

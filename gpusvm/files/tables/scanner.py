@@ -1,0 +1,116 @@
+"""The compiled scanner for regular delimited text. It reads numbers in place, and gives up on anything unusual."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpusvm.files.decimals import decimal_at
+from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.jit import compiled, inlined
+from gpusvm.runtime.simd import item, store
+
+# What a column's cells were like. DOUBTFUL is 1.234, which may be a thousand; SPELT is 007, or too long for a float.
+DECISIVE, DOUBTFUL, WHOLE, SPELT, NO_NUMBER = 1, 2, 4, 8, 16
+_TAB, _LF, _CR, _SPACE, _QUOTE, _ZERO, _NINE = b'\t\n\r "09'
+_EXACT_DIGITS = 15
+
+
+class Plan(NamedTuple):
+    delimiter: int
+    mark: int
+    slots: Array  # each column's place among the numbers, or −1 for text
+    missing: Array  # the tokens for a missing number, each packed into an integer
+    powers: Array
+
+
+class Scanned(NamedTuple):
+    numbers: Array  # [row, slot]
+    lines: Array  # each row's line, counted from 0
+    empty: Array
+    texts: Array  # the cells of text, each followed by a line feed
+    kinds: Array  # of each column
+    deferred: Array  # lines of (start, stop, place in `numbers`), for numbers that are left to Python
+
+
+@inlined
+def _past_blanks(text: Array, at: int, delimiter: int) -> int:
+    while item(text, at) == _SPACE or (item(text, at) == _TAB and delimiter != _TAB):
+        at += 1
+    return at
+
+
+@inlined
+def _ends_cell(byte: int, delimiter: int) -> bool:
+    return (byte == delimiter) | (byte == _LF) | (byte == _CR) | ((delimiter == _SPACE) & (byte == _TAB))
+
+
+@inlined
+def _kind(text: Array, start: int, stop: int, marked: int) -> int:
+    first = start + (item(text, start) < _ZERO and marked != start)
+    if marked < 0:
+        return SPELT if stop - first > _EXACT_DIGITS or (item(text, first) == _ZERO and stop - first > 1) else WHOLE
+    groups = stop - marked == 4 and 0 < marked - first <= 3 and item(text, first) != _ZERO
+    return DOUBTFUL if groups and item(text, stop - 2) <= _NINE else DECISIVE
+
+
+@inlined
+def _is_missing(text: Array, start: int, stop: int, missing: Array) -> bool:
+    packed, found = 0, False
+    for at in range(start, min(stop, start + 7)):
+        packed = packed << 8 | item(text, at)
+    for token in missing:
+        found |= token == packed
+    return found
+
+
+@compiled
+def scan(text: Array, plan: Plan, out: Scanned) -> tuple[int, int, int, int]:
+    """Read text that ends with a line feed. Returns the counts of rows, lines, bytes of text and deferred numbers;
+    or −1 rows, for a row of another width or a quote that is not around a whole cell. `out` has a row to spare.
+    """
+    delimiter, width, stride = plan.delimiter, len(plan.slots), out.numbers.shape[1]
+    at = line = rows = size = deferred = column = filled = 0
+    while at < len(text):
+        at = _past_blanks(text, at, delimiter)
+        if column or not (item(text, at) == _LF or item(text, at) == _CR):  # a blank line is no row
+            quoted, slot = item(text, at) == _QUOTE, item(plan.slots, column) if column < width else -2
+            start = at = at + quoted
+            value, end, marked = decimal_at(text, at, plan.mark, plan.powers) if slot >= 0 else (np.nan, at, -1)
+            at = end
+            while not (item(text, at) == _QUOTE or _ends_cell(item(text, at), _LF if quoted else delimiter)):
+                at += 1
+            stop = at
+            while stop > start and item(text, stop - 1) <= _SPACE:
+                stop -= 1
+            if quoted != (item(text, at) == _QUOTE) or (slot == -2 and stop > start):
+                return -1, 0, 0, 0
+            if slot >= 0:
+                kind = _kind(text, start, stop, marked) if start < end == stop else 0
+                if kind and value != value and deferred < len(out.deferred):
+                    out.deferred[deferred, 0], out.deferred[deferred, 1] = start, stop
+                    out.deferred[deferred, 2], deferred = rows * stride + slot, deferred + 1
+                elif not kind or value != value:
+                    value, kind = np.nan, 0 if not kind and _is_missing(text, start, stop, plan.missing) else NO_NUMBER
+                store(out.numbers, rows * stride + slot, value)
+                store(out.kinds, column, item(out.kinds, column) | kind)
+            elif slot == -1:
+                for k in range(start, stop + 1):
+                    store(out.texts, size + k - start, item(text, k) if k < stop else _LF)
+                size += stop + 1 - start
+            column, filled, at = column + 1, filled | (stop > start), at + quoted
+            if not _ends_cell(item(text, at), delimiter):
+                return -1, 0, 0, 0
+            at = _past_blanks(text, at, delimiter)
+        if item(text, at) == _LF or item(text, at) == _CR:
+            if 0 < column < width:
+                return -1, 0, 0, 0
+            if column:
+                out.lines[rows], out.empty[rows] = line, not filled
+                rows += 1
+            at += 1 + (item(text, at) == _CR and item(text, at + 1) == _LF)
+            line, column, filled = line + 1, 0, 0
+        else:
+            at += delimiter != _SPACE
+    return rows, line, size, deferred

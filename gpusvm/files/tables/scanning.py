@@ -1,0 +1,111 @@
+"""Reads large delimited text with the compiled scanner, into little more memory than its numbers take."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from typing import TypeAlias
+
+import numpy as np
+
+from gpusvm.files.decimals import POWERS_OF_TEN
+from gpusvm.files.streams import Source, whole_lines
+from gpusvm.files.tables.hints import Hints, name_key
+from gpusvm.files.tables.layout import Layout
+from gpusvm.files.tables.numbers import MISSING_NUMBER, is_number, readings_of
+from gpusvm.files.tables.scanner import DECISIVE, DOUBTFUL, NO_NUMBER, SPELT, WHOLE, Plan, Scanned, scan
+from gpusvm.files.tables.table import PADDING, TEXT, Table
+from gpusvm.runtime.arrays import Array
+
+Reopen: TypeAlias = Callable[[], AbstractContextManager[Source]]
+
+CHUNK_BYTES = 1 << 19  # the text and its numbers stay in the cache
+_MOST_TRIES = 4  # each turns the columns that held a surprise into text
+_MOST_DEFERRED = 1 << 12
+_MISSING = np.array([int.from_bytes(token.encode()) for token in MISSING_NUMBER])
+
+
+def scanned_table(reopen: Reopen, layout: Layout, delimiter: str, sample: str, hints: Hints) -> Table | None:
+    """None if the file is not regular enough. A column that is not plainly numbers comes as text."""
+    mark = hints.decimal or ("," if delimiter != "," and _more_commas(sample) else ".")
+    if mark == delimiter or not delimiter.isascii() or layout.width < 2 or any(map(is_number, hints.values or ())):
+        return None
+    names, texts = layout.header or [], {name_key(name) for name in hints.text}
+    if any(name.isdecimal() for name in texts):  # a column's number is not settled until row names are
+        return None
+    as_text = np.array([name_key(name) in texts for name in names] or [False] * layout.width)
+    for _ in range(_MOST_TRIES):
+        slots, kinds = np.where(as_text, -1, (~as_text).cumsum() - 1), np.zeros(layout.width, np.uint8)
+        with reopen() as source:
+            table = _scan_all(source, layout, Plan(ord(delimiter), ord(mark), slots, _MISSING, POWERS_OF_TEN), kinds)
+        surprising = kinds & (NO_NUMBER | SPELT) > 0
+        if table is not None and not hints.decimal:
+            surprising = _in_doubt(table, kinds, delimiter, mark, hints)
+        if not surprising.any():
+            if table is not None and (kinds & DECISIVE).any():
+                table.dialect["decimal"] = mark
+            return table
+        as_text |= surprising
+    return None
+
+
+def _more_commas(sample: str) -> bool:
+    return len(re.findall(r"\d,\d", sample[-4096:])) > len(re.findall(r"\d\.\d", sample[-4096:]))
+
+
+def _in_doubt(table: Table, kinds: Array, delimiter: str, mark: str, hints: Hints) -> Array:
+    """The columns whose 1.234 only their text can settle."""
+    doubtful = kinds & (DECISIVE | DOUBTFUL) == DOUBTFUL
+    if not doubtful.any():
+        return doubtful
+    others = (readings_of(column) for column in table.columns if not isinstance(column, int))
+    if any(readings.is_numeric and readings.votes_for("." if mark == "," else ",") for readings in others):
+        return doubtful
+    if (kinds & DECISIVE).any():
+        return np.zeros_like(doubtful)
+    return doubtful & (kinds & WHOLE > 0) if mark == "." and delimiter != ";" and hints.values is None else doubtful
+
+
+def _data_chunks(source: Source, first_line: int) -> Iterator[bytes]:
+    skipping = first_line - 1
+    for chunk in whole_lines(source, CHUNK_BYTES):
+        ends = [match.end() for match in itertools.islice(re.finditer(rb"\r\n?|\n", chunk), skipping)]
+        skipping -= len(ends)
+        if chunk := chunk[ends[-1] :] if ends else chunk:
+            yield chunk if chunk.endswith(b"\n") else chunk + b"\n"
+
+
+def _scan_all(source: Source, layout: Layout, plan: Plan, kinds: Array) -> Table | None:
+    """None at the first surprise; `kinds` then shows any column that caused it."""
+    n_texts, line, count = int((plan.slots < 0).sum()), layout.first_line, 0
+    numbers, deferred, parts = np.empty((0, layout.width - n_texts)), np.empty((_MOST_DEFERRED, 3), np.int64), []
+    for chunk in _data_chunks(source, layout.first_line):
+        text = np.frombuffer(chunk, np.uint8)
+        most = 1 + min(chunk.count(b"\n") + (chunk.count(b"\r") if b"\r" in chunk else 0), len(chunk) // layout.width)
+        source.require_room((count + most) * (8 * layout.width + 24 * n_texts + 32))
+        if count + most > len(numbers):  # in place, where the system can
+            numbers.resize((count + most + count // 16, numbers.shape[1]), refcheck=False)
+        room = np.empty(most, np.int64), np.empty(most, bool), np.empty(len(chunk) + 1 if n_texts else 0, np.uint8)
+        out = Scanned(numbers[count:], *room, kinds, deferred)
+        rows, n_lines, size, n_deferred = scan(text, plan, out)
+        if rows < 0 or (kinds & (NO_NUMBER | SPELT)).any() or b"\0" in chunk:
+            return None
+        for start, stop, place in deferred[:n_deferred].tolist():
+            out.numbers.flat[place] = float(chunk[start:stop].replace(b",", b"."))
+        try:
+            cells = np.array(out.texts[:size].tobytes().decode().split("\n")[:-1], TEXT)
+        except UnicodeDecodeError:
+            return None
+        parts.append(
+            (out.lines[:rows] + line, out.empty[:rows].copy(), np.strings.strip(cells, PADDING).reshape(rows, n_texts))
+        )
+        count, line = count + rows, line + n_lines
+    if not count:
+        return None
+    numbers.resize((count, numbers.shape[1]), refcheck=False)
+    lines, empty, texts = (np.concatenate(part) for part in zip(*parts, strict=True))
+    text_columns = iter(texts.T)
+    columns = [slot if slot >= 0 else next(text_columns) for slot in plan.slots.tolist()]
+    return Table(source.name, [], False, columns, lines, numbers if numbers.shape[1] else None, empty)

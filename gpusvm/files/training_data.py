@@ -1,0 +1,138 @@
+"""A data file's content as a training set."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from gpusvm.files import scaling
+from gpusvm.files.archive import UnreadableFile
+from gpusvm.files.data_file import naming_lack_of_memory, read_data
+from gpusvm.files.dataset import Dataset, Request, feature_namer, is_absent
+from gpusvm.files.formats.arrays import Arrays
+from gpusvm.files.libsvm_data import TextRows
+from gpusvm.files.tables import encoding
+from gpusvm.files.tables.columns import TypedColumns
+from gpusvm.files.tables.roles import Roles, roles_of
+from gpusvm.files.tables.table import Table
+from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.sparse import with_width
+
+_FEW_CLASSES = 20  # more than this, with fewer than two rows each, are hardly classes
+
+
+def read_training_set(request: Request, precomputed: bool, needs_label: bool, numeric_label: bool) -> Dataset:
+    """As the file has it, unscaled."""
+    name, content = read_data(
+        request.path, request.kind, replace(request.hints, names=[request.label] if request.label else [])
+    )
+    if isinstance(content, Table):
+        with naming_lack_of_memory(request.path):
+            return _of_table(content, request, needs_label, numeric_label)
+    if isinstance(content, Arrays):
+        if content.labels is None and needs_label:
+            raise UnreadableFile(f"{name} has no array y of labels")
+        lines = np.arange(content.features.shape[0]) + 1
+        return Dataset(name, content.features, content.labels, lines, dialect={"format": "npz"})
+    dataset = Dataset(name, None, content.leading[:, 0], content.lines, dialect={"format": "LIBSVM"})
+    if precomputed:
+        dataset.serials = _serial_numbers(content, name)
+        dataset.X = content.features[:, dataset.serials].toarray()
+    else:
+        dataset.first_index = first = 0 if content.uses_index_zero else 1
+        dataset.X = with_width(content.features, max(1, content.features.shape[1] - first), -first)
+    return dataset
+
+
+def training_set(request: Request, precomputed: bool, needs_label: bool, numeric_label: bool) -> Dataset:
+    dataset = read_training_set(request, precomputed, needs_label, numeric_label)
+    if precomputed and (request.scale or dataset.preprocessing):
+        raise ValueError("a precomputed kernel comes in LIBSVM's format or as .npz, and cannot be scaled")
+    if request.scale:
+        schema = (dataset.preprocessing or {}).get("table")
+        learnt = scaling.learn_scaling(dataset.X, None if schema is None else encoding.numeric_features(schema))
+        dataset.X, dataset.preprocessing = (
+            scaling.scaled(dataset.X, learnt),
+            {"table": schema, "scaling": learnt},
+        )
+    elif not precomputed and (wild := scaling.wildly_different(dataset.X)):
+        feature = feature_namer(dataset.preprocessing, dataset.first_index)(wild[0])
+        warnings.warn(
+            f"the features' ranges differ wildly (feature {feature} spans "
+            f"{wild[1]:,.6g} to {wild[2]:,.6g}): try --scale",
+            stacklevel=2,
+        )
+    return dataset
+
+
+def _serial_numbers(rows: TextRows, name: str) -> Array:
+    """Index 0 holds each row's serial number, which is the index at which all rows hold their entry with it."""
+    serials, width = rows.features[:, 0].toarray()[:, 0], rows.features.shape[1]
+    for row in np.flatnonzero((serials < 1) | (serials >= width) | (serials % 1 != 0))[:1]:
+        raise UnreadableFile(
+            f"{name}, line {rows.lines[row]}: a precomputed kernel's row must begin with 0:N, "
+            f"its serial number from 1 to {width - 1}"
+        )
+    return serials.astype(np.int64)
+
+
+def _labels(typed: TypedColumns, roles: Roles, request: Request, numeric: bool) -> Array | None:
+    if (label := roles.label) is None:
+        return None
+    if numeric:
+        typed.find_unit(label)
+    forced = label in [typed.table.column_named(name) for name in request.hints.number]
+    if numeric or forced or (label not in roles.text and typed.is_numeric(label) and not typed.is_spelt(label)):
+        return typed.numbers(label, "" if numeric else encoding.TYPO_HINT)
+    names, codes = typed.categories(label, fold_truth_values=False)
+    if len(names) > max(_FEW_CLASSES, len(codes) // 2):
+        warnings.warn(
+            f"the label, column {typed.table.names[label]!r}, has {len(names):,} classes in {len(codes):,} rows: "
+            "--label names another column",
+            stacklevel=2,
+        )
+    return np.array([*names, ""])[codes]
+
+
+def _of_table(table: Table, request: Request, needs_label: bool, numeric_label: bool) -> Dataset:
+    typed = TypedColumns(table, request.hints.decimal)
+    roles = roles_of(typed, request.hints, request.label, request.ignore, needs_label)
+    y = _labels(typed, roles, request, numeric_label)
+    unlabelled = None if y is None or request.missing is None else is_absent(y)
+    schema, (X, kept) = encoding.learn(typed, *roles, request.missing, unlabelled)
+    if y is not None and roles.label is not None and (absent := is_absent(y) & kept).any():
+        raise encoding.missing_cell(table, int(absent.argmax()), roles.label)
+    if not kept.any():
+        raise UnreadableFile(
+            f"{table.source}: every row has a missing cell: try --missing mean, or --ignore the emptiest column"
+        )
+    notes, rows = (
+        [*table.notes, _account(table, schema, kept, request.label is None)],
+        slice(None) if kept.all() else kept,
+    )
+    marks = " and ".join(sorted(typed.marks | set(table.dialect.get("decimal", ""))))
+    dataset = Dataset(table.source, X, None if y is None else y[rows], table.lines[rows], kept, notes=notes)
+    dataset.preprocessing = {"table": schema, "scaling": None}
+    dataset.dialect = table.dialect | ({"decimal": marks or "."} if table.dialect["format"] == "text" else {})
+    return dataset
+
+
+def _account(table: Table, schema: encoding.Schema, kept: Array, label_is_default: bool) -> str:
+    text = [column["name"] for column in schema["columns"] if "categories" in column]
+    label = (
+        "no label"
+        if schema["label"] is None
+        else f"the label is column {schema['label']!r}" + " (the last; --label names another)" * label_is_default
+    )
+    parts = [
+        f"{kept.sum():,} rows" + ("" if table.has_header else " with no header"),
+        label,
+        f"{len(schema['columns']) - len(text)} numeric columns",
+    ]
+    parts += [f"{column['name']} in {column['unit']}" for column in schema["columns"] if "unit" in column]
+    parts += [f"one-hot encoded: {', '.join(text)}"] * bool(text) + [
+        f"{(~kept).sum():,} rows with missing cells dropped"
+    ] * (not kept.all())
+    return f"{table.source}: {'; '.join(parts)}"
