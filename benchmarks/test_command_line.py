@@ -3,16 +3,21 @@
 import os
 import subprocess
 import sys
+import tracemalloc
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from sklearn.datasets import dump_svmlight_file
 
 from benchmarks.contenders import medians, seconds
 from benchmarks.datasets import generated
 from gpusvm.files.data_file import read_data
+from gpusvm.files.dataset import Request
 from gpusvm.files.tables.hints import Hints
+from gpusvm.files.training_data import read_training_set
 
 
 def test_start_up(benchmark, record, request, load, tmp_path):
@@ -51,3 +56,37 @@ def test_reading(benchmark, record, load, name, tmp_path):
     path.write_bytes(path.read_bytes() * (1 + 60_000_000 // path.stat().st_size))
     benchmark.pedantic(read_data, (path, None, Hints()), warmup_rounds=1, rounds=5)
     record("Reading LIBSVM text", {"data": name, "MB/s": path.stat().st_size / 1e6 / benchmark.stats["median"]})
+
+
+def peak_bytes(work):
+    tracemalloc.start()
+    try:
+        return work(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns", "pattern", "labels"),
+    [
+        (100_000, 20, "%.6f", [0, 1]),
+        (400_000, 20, "%.6f", [0, 1]),
+        (400_000, 20, "%.17g", ["no", "yes"]),
+        (1_000_000, 4, "%.3f", [0, 1]),
+        (20, 10_000, "%.4f", [0, 1]),
+        (200, 10_000, "%.4f", [0, 1]),
+        (200, 40_000, "%.4f", [0, 1]),
+    ],
+)
+def test_reading_a_table(benchmark, record, rows, columns, pattern, labels, tmp_path):
+    random, path = np.random.default_rng(0), tmp_path / "table.csv"
+    with open(path, "w") as file:
+        file.write(",".join([*(f"x{k}" for k in range(columns)), "label"]) + "\n")
+        line = f"{pattern}," * columns + "%s\n"
+        file.writelines(line % (*row, labels[k % 2]) for k, row in enumerate(random.normal(size=(rows, columns))))
+    read = partial(read_training_set, Request(path), False, True, False)
+    benchmark.pedantic(read)
+    ours, theirs = medians([read, partial(pd.read_csv, path)], 3)
+    dataset, peak = peak_bytes(read)
+    row = {"table": f"{rows:,} × {columns:,}, {pattern}", "MB": path.stat().st_size / 1e6, "seconds": ours}
+    record("Reading a CSV", row | {"pandas": theirs, "peak over result": peak / (dataset.X.nbytes + dataset.y.nbytes)})

@@ -8,11 +8,11 @@ import numpy as np
 from numba.extending import intrinsic
 
 from gpusvm.runtime.arrays import Array
-from gpusvm.runtime.jit import subroutine
+from gpusvm.runtime.jit import inlined
 from gpusvm.runtime.simd import item
 
 _PLUS, _MINUS, _ZERO, _E = b"+-0e"
-_LARGEST_POWER = 64
+_LARGEST_POWER, _DIGITS_THAT_FIT = 64, 18
 
 
 def _powers_of_ten() -> Array:
@@ -34,7 +34,7 @@ def _fused(_: Any, a: Any, b: Any, c: Any) -> Any:
     return a(a, b, c), lambda context, builder, signature, args: builder.fma(*args)
 
 
-@subroutine
+@inlined
 def _times_power_of_ten(digits: int, exponent: int, powers: Array) -> float:
     """digits·10^exponent, correctly rounded, or NaN if it lies too near the middle of two floats to tell."""
     if digits < 2**53 and -22 <= exponent <= 22:  # both factors are exact, so one operation rounds once
@@ -49,7 +49,19 @@ def _times_power_of_ten(digits: int, exponent: int, powers: Array) -> float:
     return head + tail if head + (tail + doubt) == head + (tail - doubt) else np.nan
 
 
-@subroutine
+@inlined
+def _leading_digits(text: Array, start: int, stop: int, marked: int, exponent: int) -> tuple[int, int, int]:
+    """As many as an integer holds, their exponent, and whether any of the rest is not 0."""
+    digits = dropped = 0
+    for at in range(start, stop):
+        if at != marked and digits < 9 * 10**17:
+            digits = 10 * digits + (item(text, at) - _ZERO)
+        elif at != marked:
+            exponent, dropped = exponent + 1, dropped | (item(text, at) - _ZERO)
+    return digits, exponent, dropped
+
+
+@inlined
 def decimal_at(text: Array, at: int, mark: int, powers: Array) -> tuple[float, int, int]:
     """The number that starts here, its end, and where its decimal mark is or −1.
 
@@ -57,19 +69,17 @@ def decimal_at(text: Array, at: int, mark: int, powers: Array) -> tuple[float, i
     """
     first, negative = at, item(text, at) == _MINUS
     at += negative | (item(text, at) == _PLUS)
-    digits = exponent = seen = dropped = 0
-    marked = -1
-    while True:
-        digit = item(text, at) - _ZERO
-        if 0 <= digit <= 9 and digits < 9 * 10**17:
-            digits, exponent, seen = 10 * digits + digit, exponent - (marked >= 0), 1
-        elif 0 <= digit <= 9:
-            exponent, dropped = exponent + (marked < 0), dropped | digit
-        elif item(text, at) == mark and marked < 0:
-            marked = at
-        else:
-            break
-        at += 1
+    start, digits, exponent, dropped, marked = at, 0, 0, 0, -1
+    while 0 <= item(text, at) - _ZERO <= 9:
+        digits, at = 10 * digits + (item(text, at) - _ZERO), at + 1
+    if item(text, at) == mark:
+        marked, at = at, at + 1
+        while 0 <= item(text, at) - _ZERO <= 9:
+            digits, at = 10 * digits + (item(text, at) - _ZERO), at + 1
+        exponent = marked + 1 - at
+    seen = at - start - (marked >= 0)
+    if seen > _DIGITS_THAT_FIT:  # the sum may have wrapped around
+        digits, exponent, dropped = _leading_digits(text, start, at, marked, exponent)
     if seen and (item(text, at) | 32) == _E:
         sign = -1 if item(text, at + 1) == _MINUS else 1
         at += 1 + ((item(text, at + 1) == _MINUS) | (item(text, at + 1) == _PLUS))
@@ -82,4 +92,4 @@ def decimal_at(text: Array, at: int, mark: int, powers: Array) -> tuple[float, i
     value = _times_power_of_ten(digits, exponent, powers)
     if dropped and value != _times_power_of_ten(digits + 1, exponent, powers):
         value = np.nan
-    return -value if negative else value, at, marked
+    return value * (1 - 2 * negative), at, marked

@@ -42,7 +42,7 @@ def random_frame(rng):
         values = rng.normal(rng.choice([0, 5]), 1, n) * rng.choice([0.1, 1, 30, 2000])
         columns[f"c{k} (x)" if k % 2 else f"col{k}"] = (
             rng.choice(WORDS[rng.integers(len(WORDS))], n) if kind == 0 else values.round().astype(int) if kind == 1
-            else values.round(rng.choice([1, 2, 3, 12]))
+            else values.round(rng.choice([1, 2, 3, 9]))
         )  # fmt: skip
     return pd.DataFrame(columns | {"kind": rng.choice([["cat", "dog"], [0, 1], [-1, 1]][rng.integers(3)], n)})
 

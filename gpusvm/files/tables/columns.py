@@ -25,6 +25,7 @@ class TypedColumns:
     def __init__(self, table: Table, decimal: str | None = None) -> None:
         self.table, self._decimal = table, decimal
         self._readings: dict[int, Readings] = {}
+        self._distincts: dict[int, tuple[Array, Array]] = {}
         self.units: dict[int, str] = {}  # that are taken off a column's cells
         self.means: dict[int, float] = {}  # that a model saw in training
         self.marks: set[str] = set()  # that decided a number
@@ -32,9 +33,25 @@ class TypedColumns:
     def _is_text(self, column: int) -> bool:
         return not isinstance(self.table.columns[column], int)
 
+    def _distinct(self, column: int) -> tuple[Array, Array]:
+        """A column's different cells as text, and each row's place among them."""
+        if column not in self._distincts:
+            cells = self.table.column(column)
+            if self._is_text(column):
+                places: dict[str, int] = {}
+                blocks = (cells[first : first + _CELLS_PER_BLOCK] for first in range(0, len(cells), _CELLS_PER_BLOCK))
+                found = (places.setdefault(cell, len(places)) for block in blocks for cell in block.tolist())
+                inverse, texts = np.fromiter(found, np.int32, len(cells)), list(places)
+            else:
+                values, inverse = np.unique(cells, return_inverse=True)
+                texts = [number_text(value) for value in values.tolist()]
+            self._distincts[column] = np.array(texts, TEXT), inverse
+        return self._distincts[column]
+
     def _read(self, column: int) -> Readings:
         if column not in self._readings:
-            self._readings[column] = readings_of(self.table.column(column))
+            cells, inverse = self._distinct(column)
+            self._readings[column] = Readings(*(part[inverse] for part in readings_of(cells)))
         return self._readings[column]
 
     def is_numeric(self, column: int) -> bool:
@@ -42,7 +59,7 @@ class TypedColumns:
 
     def is_spelt(self, column: int) -> bool:
         """Whether its numbers would lose something as floats, as 007 and a card's number do."""
-        cells = map(str, set(self.table.column(column).tolist())) if self._is_text(column) else ()
+        cells = self._distinct(column)[0].tolist() if self._is_text(column) else ()
         return any(cell.isdecimal() and len(cell) > 1 and (cell[0] == "0" or int(cell[:20]) > 2**53) for cell in cells)
 
     def find_unit(self, column: int) -> None:
@@ -50,7 +67,9 @@ class TypedColumns:
         if not self._is_text(column) or not self._read(column).unreadable.any():
             return
         cells = self.table.column(column)
-        split = {cell: without_unit(cell)[1] for cell in set(cells.tolist()) - set(MISSING_NUMBER)}
+        split = {
+            cell: without_unit(cell)[1] for cell in self._distinct(column)[0].tolist() if cell not in MISSING_NUMBER
+        }
         units = Counter(unit.strip() for unit in split.values() if unit)
         if 2 * units.total() <= len(split) or len(split) < 2:
             return
@@ -66,10 +85,10 @@ class TypedColumns:
 
     def use_unit(self, column: int, unit: str) -> None:
         if self._is_text(column):
-            cells, stem = self.table.column(column).tolist(), unit.removesuffix("s")
-            split = {cell: without_unit(cell) for cell in set(cells)}
-            bare = {cell: text for cell, (text, own) in split.items() if own and own.strip().removesuffix("s") == stem}
-            self._readings[column] = readings_of(np.array([bare.get(cell, cell) for cell in cells], TEXT))
+            (cells, inverse), stem = self._distinct(column), unit.removesuffix("s")
+            split = [(cell, *without_unit(cell)) for cell in cells.tolist()]
+            bare = [text if own.strip().removesuffix("s") == stem else cell for cell, text, own in split]
+            self._readings[column] = Readings(*(part[inverse] for part in readings_of(np.array(bare, TEXT))))
             self.units[column] = unit
 
     @cached_property
@@ -107,13 +126,17 @@ class TypedColumns:
 
     def _mark_of_delimiter(self, column: int, readings: Readings, doubtful: Array) -> str | None:
         cells, delimiter = self.table.column(column), self.table.dialect.get("delimiter")
-        # No program writes 3.750 with its last zero beside a plain 950, unless the point groups thousands.
-        grouped = (readings.point == readings.comma).any() and np.strings.endswith(cells[doubtful], "0").any()
-        if self._marks_of_file or ("," not in cells[doubtful[0]] and grouped):
+        # No program writes 3.750 with its last zero, or as a small number, beside a plain 950: it is a thousand.
+        whole = np.abs(readings.point[readings.point == readings.comma])
+        largest = np.fmin(np.abs(readings.point), np.abs(readings.comma))[doubtful].max()
+        grouped = len(whole) and (whole.max() > 2 * largest or np.strings.endswith(cells[doubtful], "0").any())
+        mark = "," if delimiter == ";" else "."
+        if self._marks_of_file or grouped or mark not in cells[doubtful[0]]:
             return None
-        if "," in cells[doubtful[0]]:
-            return "," if delimiter == ";" else None
-        return None if delimiter == ";" else "."
+        if mark == ",":
+            reading = f"{cells[doubtful[0]]!r} is read as {readings.comma[doubtful[0]]:g}"
+            warnings.warn(f"{self.table.source}: {reading}; --decimal . makes it thousands", stacklevel=2)
+        return mark
 
     def numbers(self, column: int, hint: str = "") -> Array:
         """NaN where a cell is missing."""
@@ -160,10 +183,7 @@ class TypedColumns:
 
     def categories(self, column: int, fold_truth_values: bool = True) -> tuple[list[str], Array]:
         """The distinct texts in order, and each row's number among them, or −1 where it is missing."""
-        cells = self.table.column(column)
-        if not self._is_text(column):
-            values, inverse = np.unique(cells, return_inverse=True)
-            cells = np.array([number_text(value) for value in values.tolist()], TEXT)[inverse]
+        cells, inverse = self._distinct(column)
         missing = among(cells, MISSING_TEXT)
         present = cells[~missing].tolist()
         plain = {cell: " ".join(unicodedata.normalize("NFC", cell).split()) for cell in set(present)}
@@ -174,7 +194,7 @@ class TypedColumns:
         number = {name: k for k, name in enumerate(names)}
         codes = np.full(len(cells), -1)
         codes[~missing] = [number[plain[cell]] for cell in present]
-        return names, codes
+        return names, codes[inverse]
 
     def _warn_of_lookalikes(self, column: int, names: list[str]) -> None:
         """They stay apart, since 'a' and 'A' may be different codes."""

@@ -14,7 +14,8 @@ from gpusvm.files.tables.numbers import is_number
 _DELIMITERS = {"\t": "tab", ";": "';'", "|": "'|'", ",": "','", " ": "space"}
 _EVEN_ENOUGH = 0.5  # of the most even cut: titles and broken lines cost the true delimiter some of its evenness
 _PROSE = 0.3  # what spaces lose, since titles and text hold them anyway
-_HEADER_FIT, _CLEAR_LEAD = 0.5, 0.1  # in shares of the cells
+_HEADER_FIT = 0.8  # in shares of the cells, as all of these are
+_CLEAR_LEAD = 0.1, 0.25  # between two marks, and between a mark and the space
 _JUDGED_ROWS, _JUDGED_CELLS = 20, 32
 
 
@@ -32,6 +33,8 @@ def delimiter_of(lines: list[str], name: str, hints: Hints) -> str:
             raise ValueError(f"--delimiter must be one character, tab or space, not {delimiter!r}")
         return delimiter
     cuts = [_cut(lines, delimiter) for delimiter in _DELIMITERS]
+    if cuts[0].evenness >= _EVEN_ENOUGH and cuts[0].width == cuts[-1].width:
+        cuts.pop()  # the spaces are these tabs
     if most := max(named := [_names_found(cut, hints) for cut in cuts]):
         cuts = [cut for cut, count in zip(cuts, named, strict=True) if count == most]
     best = max(cut.evenness for cut in cuts)
@@ -40,7 +43,7 @@ def delimiter_of(lines: list[str], name: str, hints: Hints) -> str:
         return cuts[0].delimiter
     marks = "".join(cut.delimiter for cut in cuts)
     (sense, first), *others = sorted(((_sense(cut, marks), cut) for cut in cuts), key=lambda pair: -pair[0])
-    tied = [cut for own, cut in others if sense - own < _CLEAR_LEAD and " " not in (first.delimiter, cut.delimiter)]
+    tied = [cut for own, cut in others if sense - own < _CLEAR_LEAD[" " in (first.delimiter, cut.delimiter)]]
     for rival in tied[:1]:
         raise UnreadableFile(
             f"{name} may be cut at {_DELIMITERS[first.delimiter]} or at {_DELIMITERS[rival.delimiter]}: "
@@ -66,11 +69,16 @@ def _names_found(cut: _Cut, hints: Hints) -> int:
 
 def _sense(cut: _Cut, marks: str) -> float:
     """Cells that are numbers speak for a delimiter, and so does a first row that fits. Cells of text that still hold
-    one of its rivals speak against it, unless that is a comma in prose.
+    one of its rivals speak against it, unless that is a comma or a space in prose.
     """
     rivals = [",(?! )|,$" if mark == "," else re.escape(mark) for mark in marks if mark not in (" ", cut.delimiter)]
     leftover = re.compile("|".join(rivals) or "(?!)")
+
+    def is_uncut(cell: str) -> bool:
+        words = cell.split()[:_JUDGED_CELLS] if " " in marks.replace(cut.delimiter, "") else []
+        return bool(leftover.search(cell)) or 2 * sum(map(is_number, words)) >= len(words) > 1
+
     cells = [cell.strip() for row in cut.rows[-_JUDGED_ROWS:] for cell in row[:_JUDGED_CELLS] if cell.strip()]
-    votes = sum(1 if is_number(cell) and cell[-1] != "," else -bool(leftover.search(cell)) for cell in cells)
+    votes = sum(1 if is_number(cell) and cell[-1] != "," else -is_uncut(cell) for cell in cells)
     fits = len(cut.rows[0]) in (cut.width, max(2, cut.width - 1))
     return votes / max(1, len(cells)) + _HEADER_FIT * fits + 2 * cut.evenness - _PROSE * (cut.delimiter == " ")

@@ -41,8 +41,10 @@ def learn(
 ) -> tuple[Schema, Encoded]:  # fmt: skip
     """`text` are the columns of categories. Empty rows and `unlabelled` ones are dropped."""
     table, columns = typed.table, list[dict[str, Any]]()
+    repeated = len(set(table.names)) < len(table.names)
     for k in used:
-        table.find(table.names[k])  # prediction will look for it by name
+        if repeated:
+            table.find(table.names[k])  # prediction will look for it by name
         unit = {"unit": typed.units[k]} if k in typed.units else {}
         columns.append({"name": table.names[k]} | (_learn_categories(typed, k) if k in text else unit))
     layout = {"label": None if label is None else table.names[label], "named": table.has_header, "layout": table.names}

@@ -18,8 +18,8 @@ from gpusvm.files.tables.numbers import MISSING_NUMBER, is_number
 from gpusvm.files.tables.table import PADDING, TEXT, Table
 from gpusvm.runtime.arrays import Array
 
-_SAMPLED_ROWS, _FEWEST_ROWS, _SAMPLED_CELLS = 200, 24, 1 << 14  # a wide table is judged by fewer rows
-_CELLS_PER_CHUNK = 1 << 18
+_SAMPLED_ROWS, _FEWEST_ROWS, _SAMPLED_CELLS = 200, 24, 1 << 13  # a wide table is judged by fewer rows
+_CELLS_PER_CHUNK, _JUDGED_CELLS = 1 << 18, 64
 
 
 class Layout(NamedTuple):
@@ -93,8 +93,8 @@ def _extent(row: list[str]) -> int:
 def _count_titles(sample: list[Row], hints: Hints, ragged: bool) -> int:
     """Leading rows that are much emptier than the table, or are cut differently, and are not data."""
     for count, (_, row) in enumerate(sample[:20] if len(hints.name_keys) > 1 else ()):
-        if len(hints.name_keys.intersection(map(name_key, row[:64]))) > max(
-            1, min(len(hints.name_keys), _filled(row[:64])) // 2
+        if len(hints.name_keys.intersection(map(name_key, row[:_JUDGED_CELLS]))) > max(
+            1, min(len(hints.name_keys), _filled(row[:_JUDGED_CELLS])) // 2
         ):
             return count
     body = [row for _, row in sample[len(sample) // 2 :]]
@@ -103,7 +103,9 @@ def _count_titles(sample: list[Row], hints: Hints, ragged: bool) -> int:
         sparse = _filled(row) < filled and 2 * _filled(row) <= filled + 1
         odd = not ragged and not _extent(row) <= length <= len(row) + 1
         first = next(cell for cell in row if cell)
-        sparse &= _filled(row) == 1 or not any(map(is_number, row))  # else it is data with missing cells
+        # Several cells above data are a header with unnamed columns, and those with a number are data themselves.
+        nearby = [cell for _, own in sample[count : count + 2] for cell in own[:_JUDGED_CELLS]]
+        sparse &= _filled(row) == 1 or len(row) < length or not any(map(is_number, nearby))
         if is_number(first) or not (sparse or odd or (first.startswith("#") and _filled(row) < filled)):
             return count
     return 0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,7 @@ _PLAINER = str.maketrans(
 )
 
 
+@lru_cache(1 << 12)  # the dialect's judges ask about the same cells
 def number_in(cell: str, mark: str) -> float:
     """The cell's value if `mark` is the decimal mark, or NaN. Digits may be grouped; 5% is 0.05, and (5) −5."""
     text = cell.translate(_PLAINER).strip()

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import itertools
 import re
+from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,12 +19,14 @@ from gpusvm.files.tables.layout import Layout
 from gpusvm.files.tables.numbers import MISSING_NUMBER, is_number, readings_of
 from gpusvm.files.tables.scanner import DECISIVE, DOUBTFUL, NO_NUMBER, SPELT, WHOLE, Plan, Scanned, scan
 from gpusvm.files.tables.table import PADDING, TEXT, Table
+from gpusvm.runtime import machine
 from gpusvm.runtime.arrays import Array
 
 Reopen: TypeAlias = Callable[[], AbstractContextManager[Source]]
 
 CHUNK_BYTES = 1 << 19  # the text and its numbers stay in the cache
 _MOST_TRIES = 4  # each turns the columns that held a surprise into text
+_MOST_THREADS = 4  # the one that reads and copies keeps up with no more
 _MOST_DEFERRED = 1 << 12
 _MISSING = np.array([int.from_bytes(token.encode()) for token in MISSING_NUMBER])
 
@@ -77,35 +81,65 @@ def _data_chunks(source: Source, first_line: int) -> Iterator[bytes]:
             yield chunk if chunk.endswith(b"\n") else chunk + b"\n"
 
 
+class _Part(NamedTuple):
+    numbers: Array
+    texts: Array
+    lines: Array
+    empty: Array
+    n_lines: int
+
+
+def _scan_chunk(chunk: bytes, plan: Plan, kinds: Array) -> _Part | None:
+    text, width, n_texts = np.frombuffer(chunk, np.uint8), len(plan.slots), int((plan.slots < 0).sum())
+    most = 1 + min(int(np.count_nonzero(text <= ord("\r"))), len(chunk) // width)
+    room = np.empty(most, np.int64), np.empty(most, bool), np.empty(len(chunk) + 1 if n_texts else 0, np.uint8)
+    out = Scanned(np.empty((most, width - n_texts)), *room, kinds, np.empty((_MOST_DEFERRED, 3), np.int64))
+    rows, n_lines, size, n_deferred = scan(text, plan, out)
+    if rows < 0 or (kinds & (NO_NUMBER | SPELT)).any() or b"\0" in chunk:
+        return None
+    for start, stop, place in out.deferred[:n_deferred].tolist():
+        out.numbers.flat[place] = float(chunk[start:stop].replace(b",", b"."))
+    try:
+        cells = np.array(out.texts[:size].tobytes().decode().split("\n")[:-1], TEXT)
+    except UnicodeDecodeError:
+        return None
+    texts = np.strings.strip(cells, PADDING).reshape(rows, n_texts)
+    return _Part(out.numbers[:rows], texts, out.lines[:rows], out.empty[:rows].copy(), n_lines)
+
+
+def _parts(chunks: Iterator[bytes], plan: Plan, kinds: Array) -> Iterator[_Part | None]:
+    """In order. Other threads scan the next chunks meanwhile, each with marks of its own for `kinds`."""
+    threads, running = min(_MOST_THREADS, machine.thread_count(None)), deque[tuple[Any, Array]]()
+    with ThreadPoolExecutor(threads) as pool:
+        for chunk in itertools.chain(chunks, [b""]):
+            if chunk:
+                own = np.zeros_like(kinds)
+                running.append((pool.submit(_scan_chunk, chunk, plan, own), own))
+            while len(running) > (threads if chunk else 0):
+                future, own = running.popleft()
+                part = future.result()
+                kinds |= own
+                yield part
+
+
 def _scan_all(source: Source, layout: Layout, plan: Plan, kinds: Array) -> Table | None:
     """None at the first surprise; `kinds` then shows any column that caused it."""
     n_texts, line, count = int((plan.slots < 0).sum()), layout.first_line, 0
-    numbers, deferred, parts = np.empty((0, layout.width - n_texts)), np.empty((_MOST_DEFERRED, 3), np.int64), []
-    for chunk in _data_chunks(source, layout.first_line):
-        text = np.frombuffer(chunk, np.uint8)
-        most = 1 + min(chunk.count(b"\n") + (chunk.count(b"\r") if b"\r" in chunk else 0), len(chunk) // layout.width)
-        source.require_room((count + most) * (8 * layout.width + 24 * n_texts + 32))
-        if count + most > len(numbers):  # in place, where the system can
-            numbers.resize((count + most + count // 16, numbers.shape[1]), refcheck=False)
-        room = np.empty(most, np.int64), np.empty(most, bool), np.empty(len(chunk) + 1 if n_texts else 0, np.uint8)
-        out = Scanned(numbers[count:], *room, kinds, deferred)
-        rows, n_lines, size, n_deferred = scan(text, plan, out)
-        if rows < 0 or (kinds & (NO_NUMBER | SPELT)).any() or b"\0" in chunk:
+    numbers, others = np.empty((0, layout.width - n_texts)), []
+    for part in _parts(_data_chunks(source, layout.first_line), plan, kinds):
+        if part is None:
             return None
-        for start, stop, place in deferred[:n_deferred].tolist():
-            out.numbers.flat[place] = float(chunk[start:stop].replace(b",", b"."))
-        try:
-            cells = np.array(out.texts[:size].tobytes().decode().split("\n")[:-1], TEXT)
-        except UnicodeDecodeError:
-            return None
-        parts.append(
-            (out.lines[:rows] + line, out.empty[:rows].copy(), np.strings.strip(cells, PADDING).reshape(rows, n_texts))
-        )
-        count, line = count + rows, line + n_lines
+        stop = count + len(part.lines)
+        source.require_room(stop * (8 * layout.width + 24 * n_texts + 32))
+        if stop > len(numbers):  # in place, where the system can
+            numbers.resize((stop + count // 16, numbers.shape[1]), refcheck=False)
+        numbers[count:stop] = part.numbers
+        others.append((part.lines + line, part.empty, part.texts))
+        count, line = stop, line + part.n_lines
     if not count:
         return None
     numbers.resize((count, numbers.shape[1]), refcheck=False)
-    lines, empty, texts = (np.concatenate(part) for part in zip(*parts, strict=True))
+    lines, empty, texts = (np.concatenate(own) for own in zip(*others, strict=True))
     text_columns = iter(texts.T)
     columns = [slot if slot >= 0 else next(text_columns) for slot in plan.slots.tolist()]
     return Table(source.name, [], False, columns, lines, numbers if numbers.shape[1] else None, empty)
