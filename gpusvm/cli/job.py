@@ -116,10 +116,12 @@ def class_labels(dataset: Dataset) -> Array:
     assert y is not None
     if y.dtype.kind != "f":
         return y
+    column = ((dataset.preprocessing or {}).get("table") or {}).get("label")
+    hint = f", and for a label other than column {column!r} use --label" if column else ""
     for row in np.flatnonzero((y % 1 != 0) | (np.abs(y) > 2**53))[:1]:
         raise ValueError(
             f"{dataset.name}, line {dataset.lines[row]}: "
-            f"the label {y[row]:g} is not a whole number: for regression use -s 3"
+            f"the label {y[row]:g} is not a whole number: for regression use -s 3{hint}"
         )
     return y.astype(np.int64)
 

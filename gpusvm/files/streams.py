@@ -36,11 +36,13 @@ class Source(NamedTuple):
     name: str
     head: bytes  # the first bytes, which `file` will yield again
     file: Any
-    share_read: Callable[[], float]  # of the file as it is stored; 1 if its length is unknown
+    stored_bytes: int  # as it lies on the disk; 0 if that is unknown
+    position: Callable[[], int]  # among those
 
     def require_room(self, held: float) -> None:
         """`held` is the memory that the part read so far will take."""
-        require_room(self.name, held / (self.share_read() if held > _ENOUGH_TO_JUDGE else 1))
+        foreseen = self.stored_bytes and held > _ENOUGH_TO_JUDGE
+        require_room(self.name, held * self.stored_bytes / self.position() if foreseen else held)
 
     def read_all(self, growth: float = 1) -> bytes:
         """`growth` is the memory that each byte will take."""
@@ -104,7 +106,7 @@ def decompressed(name: str, stored: Any, size: int = 0) -> Iterator[Source]:
         try:
             if opener is not None:
                 head, file = _peeked(stack.enter_context(opener(file)))
-            yield Source(name, head, file, lambda: stored.tell() / size if size else 1.0)
+            yield Source(name, head, file, size, stored.tell)
         except (EOFError, lzma.LZMAError, zlib.error, OSError) as error:
             if opener is None or getattr(error, "errno", None):
                 raise

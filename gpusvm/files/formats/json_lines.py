@@ -23,7 +23,8 @@ _NUMBERS = {int, float, type(None)}
 
 
 def is_json(head: str) -> bool:
-    return bool(_START.match(head))
+    """Also behind comments, which the reader will then name."""
+    return bool(_START.match(re.sub(r"^(\s*(#|//|```).*\n)+", "", head)))
 
 
 def read_json_lines(text: str, name: str) -> Table:

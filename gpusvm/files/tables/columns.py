@@ -37,6 +37,7 @@ class TypedColumns:
         """A column's different cells as text, and each row's place among them."""
         if column not in self._distincts:
             cells = self.table.column(column)
+            inverse: Array
             if self._is_text(column):
                 places: dict[str, int] = {}
                 blocks = (cells[first : first + _CELLS_PER_BLOCK] for first in range(0, len(cells), _CELLS_PER_BLOCK))

@@ -18,7 +18,8 @@ from gpusvm.files.tables.table import Table
 
 SCANNED_FROM = 1 << 17  # bytes: a smaller file is read sooner than the scanner is loaded
 _JUDGED_LINES, _FEWEST_LINES, _JUDGED_LETTERS = 200, 6, 1 << 16
-_HEAD_LINES = 64  # titles, a header and the rows that judge it
+_TAIL_LETTERS = 4096  # of the head, from which the scanner guesses the decimal mark
+_HEAD_LINES = 32  # titles, a header and the rows that judge it
 
 
 class _Dialect(NamedTuple):
@@ -31,8 +32,8 @@ def read_delimited(reopen: Reopen, hints: Hints) -> Table:
     with reopen() as source:
         head, table, encoding = _utf8_head(source, hints), None, "utf-8"
     if head is not None:
-        delimiter, layout, _ = _settle(head, source.name, hints, whole=False)
-        table = scanned_table(reopen, layout, delimiter, head[-4096:], hints)
+        (delimiter, layout), head = _settle(head, source.name, hints, whole=False)[:2], head[-_TAIL_LETTERS:]
+        table = scanned_table(reopen, layout, delimiter, head, hints)
     if table is None:
         with reopen() as source:
             text, encoding = decoded(source, hints.encoding)

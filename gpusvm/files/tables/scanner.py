@@ -48,11 +48,25 @@ def _ends_cell(byte: int, delimiter: int) -> bool:
 
 @inlined
 def _kind(text: Array, start: int, stop: int, marked: int) -> int:
-    first = start + (item(text, start) < _ZERO and marked != start)
+    first = start + ((item(text, start) < _ZERO) & (marked != start))  # signs come at random: no branches on them
+    zero = item(text, first) == _ZERO
     if marked < 0:
-        return SPELT if stop - first > _EXACT_DIGITS or (item(text, first) == _ZERO and stop - first > 1) else WHOLE
-    groups = stop - marked == 4 and 0 < marked - first <= 3 and item(text, first) != _ZERO
-    return DOUBTFUL if groups and item(text, stop - 2) <= _NINE else DECISIVE
+        return WHOLE + (SPELT - WHOLE) * ((stop - first > _EXACT_DIGITS) | (zero & (stop - first > 1)))
+    groups = (stop - marked == 4) & (marked > first) & (marked - first <= 3) & (item(text, stop - 2) <= _NINE)
+    return DECISIVE + (DOUBTFUL - DECISIVE) * (groups & (not zero))
+
+
+@inlined
+def _plain_run(text: Array, at: int, column: int, row: int, plan: Plan, out: Scanned) -> tuple[int, int]:
+    """Past the cells that are a number and a delimiter with nothing around them, as nearly all are."""
+    while column < len(plan.slots) - 1 and item(plan.slots, column) >= 0:
+        value, stop, marked = decimal_at(text, at, plan.mark, plan.powers)
+        if value != value or item(text, stop) != plan.delimiter:
+            break
+        store(out.numbers, row * out.numbers.shape[1] + item(plan.slots, column), value)
+        store(out.kinds, column, item(out.kinds, column) | _kind(text, at, stop, marked))
+        at, column = stop + 1, column + 1
+    return at, column
 
 
 @inlined
@@ -73,7 +87,8 @@ def scan(text: Array, plan: Plan, out: Scanned) -> tuple[int, int, int, int]:
     delimiter, width, stride = plan.delimiter, len(plan.slots), out.numbers.shape[1]
     at = line = rows = size = deferred = column = filled = 0
     while at < len(text):
-        at = _past_blanks(text, at, delimiter)
+        at, reached = _plain_run(text, at, column, rows, plan, out)
+        at, column, filled = _past_blanks(text, at, delimiter), reached, filled | (reached > column)
         if column or not (item(text, at) == _LF or item(text, at) == _CR):  # a blank line is no row
             quoted, slot = item(text, at) == _QUOTE, item(plan.slots, column) if column < width else -2
             start = at = at + quoted

@@ -27,6 +27,7 @@ Reopen: TypeAlias = Callable[[], AbstractContextManager[Source]]
 CHUNK_BYTES = 1 << 19  # the text and its numbers stay in the cache
 _MOST_TRIES = 4  # each turns the columns that held a surprise into text
 _MOST_THREADS = 4  # the one that reads and copies keeps up with no more
+_HEADROOM, _MOST_RESERVED = 1.1, 1 << 28  # for the numbers, by the first chunk's rows and the file's length
 _MOST_DEFERRED = 1 << 12
 _MISSING = np.array([int.from_bytes(token.encode()) for token in MISSING_NUMBER])
 
@@ -56,7 +57,7 @@ def scanned_table(reopen: Reopen, layout: Layout, delimiter: str, sample: str, h
 
 
 def _more_commas(sample: str) -> bool:
-    return len(re.findall(r"\d,\d", sample[-4096:])) > len(re.findall(r"\d\.\d", sample[-4096:]))
+    return len(re.findall(r"\d,\d", sample)) > len(re.findall(r"\d\.\d", sample))
 
 
 def _in_doubt(table: Table, kinds: Array, delimiter: str, mark: str, hints: Hints) -> Array:
@@ -131,6 +132,9 @@ def _scan_all(source: Source, layout: Layout, plan: Plan, kinds: Array) -> Table
             return None
         stop = count + len(part.lines)
         source.require_room(stop * (8 * layout.width + 24 * n_texts + 32))
+        if not count:  # pages that stay unused cost nothing
+            expected = stop * _HEADROOM * max(1, source.stored_bytes / CHUNK_BYTES)
+            numbers = np.empty((int(min(expected, _MOST_RESERVED / layout.width)), numbers.shape[1]))
         if stop > len(numbers):  # in place, where the system can
             numbers.resize((stop + count // 16, numbers.shape[1]), refcheck=False)
         numbers[count:stop] = part.numbers
