@@ -1,4 +1,4 @@
-"""One binary problem on one and on two one-thread workers, and what a round costs on the wire."""
+"""One binary problem on two one-thread workers, and what a round costs on the wire."""
 
 import pickle
 import time
@@ -6,10 +6,11 @@ from functools import partial
 
 import numpy as np
 import pytest
+from sklearn.base import clone
 
 import gpusvm
-from benchmarks.contenders import seconds
-from benchmarks.datasets import generated
+from benchmarks.contenders import medians, seconds
+from benchmarks.datasets import CASES, generated
 
 pytest.importorskip("distributed")
 from gpusvm.cluster.connection import local_client, sharded
@@ -18,8 +19,8 @@ from gpusvm.cluster.sharded_matrix import ShardedMatrix
 
 
 def measured_rounds(client, X, y, monkeypatch):
-    """Medians over the first rounds: seconds, seconds spent waiting for workers, and bytes for each worker."""
-    totals, marks, call = np.zeros(3), [], ShardedMatrix.call
+    """Medians over the first rounds: seconds, seconds spent waiting for workers, bytes for each worker, and trips."""
+    totals, marks, call = np.zeros(4), [], ShardedMatrix.call
 
     def counted(self, method, arguments):
         began = time.perf_counter()
@@ -28,10 +29,11 @@ def measured_rounds(client, X, y, monkeypatch):
         counting = time.perf_counter()
         totals[2] += sum(len(pickle.dumps(part)) for part in (*arguments, *results)) / len(arguments)
         totals[0] -= time.perf_counter() - counting
+        totals[3] += 1
         return results
 
     def mark(progress):
-        marks.append(totals + np.array((time.perf_counter(), 0, 0)))
+        marks.append(totals + np.array((time.perf_counter(), 0, 0, 0)))
         return len(marks) > 40
 
     with monkeypatch.context() as patch, pytest.warns(match="callback"):
@@ -40,19 +42,26 @@ def measured_rounds(client, X, y, monkeypatch):
     return np.median(np.diff(marks, axis=0), axis=0)
 
 
-def test_two_workers(benchmark, record, monkeypatch):
-    (X, y), times = generated(300_000), {}
-    for count in (1, 2):
-        with local_client([{}] * count, count) as client:
-            gpusvm.distributed.fit(gpusvm.SVC(), X[:3000], y[:3000], client=client)
-            fit = partial(gpusvm.distributed.fit, gpusvm.SVC(C=3), X, y, client=client)
-            times[count] = benchmark.pedantic(seconds, (fit,)) if count == 2 else seconds(fit)
-            for n in (21_000, 300_000) if count == 2 else ():
-                whole, waiting, traffic = measured_rounds(client, X[:n], y[:n], monkeypatch)
-                row = {"rows": n, "ms a round": 1e3 * whole, "of which on the client": 1e3 * (whole - waiting)}
-                record("A round on two workers", row | {"kB for each worker": traffic / 1e3})
-            if count == 2:
-                with sharded(client, X[:100], Placement()) as data:
-                    trips = [seconds(partial(data.call, "take", [(np.arange(1),)] * 2)) for _ in range(200)]
-    row = {"one worker": times[1], "two workers": times[2], "ratio": times[1] / times[2]}
-    record("300,000 × 20 on Dask, seconds", row | {"ms an empty trip": 1e3 * float(np.median(trips))})
+def test_two_workers_against_two_threads(benchmark, record, load):
+    (X, y, *_), model = load("flights"), gpusvm.SVC(**CASES["flights"][1])
+    local = partial(clone(model).set_params(n_jobs=2).fit, X, y)
+    with local_client([{}] * 2, 2) as client:
+        gpusvm.distributed.fit(model, X[:40_000], y[:40_000], client=client)
+        benchmark.pedantic(clone(model).fit, (X[:40_000], y[:40_000]))
+        alone, spread = medians([local, partial(gpusvm.distributed.fit, model, X, y, client=client)], 3)
+    record("flights on Dask, seconds", {"two local threads": alone, "two workers": spread, "ratio": spread / alone})
+
+
+def test_the_cost_of_a_round(benchmark, record, monkeypatch):
+    X, y = generated(300_000)
+    with local_client([{}] * 2, 2) as client:
+        benchmark.pedantic(partial(gpusvm.distributed.fit, gpusvm.SVC(), X[:3000], y[:3000], client=client))
+        with sharded(client, X[:100], Placement()) as data:
+            trip = float(
+                np.median([seconds(partial(data.call, "take", [(np.arange(1), True)] * 2)) for _ in range(200)])
+            )
+        for n in (21_000, 300_000):
+            whole, waiting, traffic, trips = measured_rounds(client, X[:n], y[:n], monkeypatch)
+            row = {"rows": n, "ms a round": 1e3 * whole, "of which on the client": 1e3 * (whole - waiting)}
+            row |= {"kB for each worker": traffic / 1e3, "trips": trips, "ms an empty trip": 1e3 * trip}
+            record("A round on two workers", row)

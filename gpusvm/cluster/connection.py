@@ -92,3 +92,4 @@ def sharded(client: Any, X: Any, placement: Placement, *vectors: Any) -> Iterato
     with closing(ShardedMatrix(client, X, placement, vectors)) as matrix:
         matrix.load()
         yield matrix
+        matrix.dismiss()

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import pickle
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -72,12 +71,16 @@ def take(key: str, rows: Array) -> Rows:
     return get_worker().state.actors[key].take(rows, True)
 
 
+def dismiss(key: str) -> None:
+    get_worker().state.actors[key].dismissed.set()
+
+
 def stay(key: str) -> None:
     """A task for as long as the shard lives, since an adaptive cluster retires a worker that has none."""
     actors = get_worker().state.actors
     secede()
-    while key in actors:
-        time.sleep(0.05)
+    while (own := actors.get(key)) is not None and not own.dismissed.wait(0.05):
+        continue
 
 
 @contextmanager
@@ -114,6 +117,7 @@ class Shard:
     """A Dask actor. Row numbers and positions in its calls count within the shard."""
 
     def __init__(self, span: range, shape: tuple[int, int], dtype: str | None, placement: Placement) -> None:
+        self.dismissed = threading.Event()
         self._span, self._n_rows, self._placement, self._threads = span, shape[0], placement, placement.threads()
         self._dense = None if dtype is None else np.empty((len(span), shape[1]), dtype)
         self._sparse: dict[int, Rows] = {}

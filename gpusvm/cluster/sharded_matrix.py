@@ -94,7 +94,8 @@ class ShardedMatrix(Matrix):
         self._futures = self._start_shards(facts)
         workers.results(self._futures)
         self.actors = [(home, future.key) for home, future in zip(workers.limits, self._futures, strict=False)]
-        self._futures += [client.submit(shard.stay, key, workers=[home], pure=False) for home, key in self.actors]
+        self._stays = [client.submit(shard.stay, key, workers=[home], pure=False) for home, key in self.actors]
+        self._futures += self._stays
         puts = list(self._puts(partitions, starts_of(np.array([fact.shape[0] for fact in facts]))))
         partitions.clear()  # each now goes as soon as its rows are in their shard
         self._futures += puts
@@ -149,6 +150,14 @@ class ShardedMatrix(Matrix):
             before.sums.shape == self._figures.sums.shape and np.allclose(before.sums, self._figures.sums, 1e-9, 1e-9)
         ):
             raise RowsChanged("X had other rows when it was computed again after a worker's death: persist() it first")
+
+    def dismiss(self) -> None:
+        """Let the shards' tasks end by themselves: a cluster that closes over a cancelled one logs a warning."""
+        asked = [self.client.submit(shard.dismiss, key, workers=[home], pure=False) for home, key in self.actors]
+        self._futures += asked
+        with suppress(Exception):  # the work is done, whatever becomes of the workers now
+            for stay in self._stays:
+                stay.result(timeout=_BETWEEN_LOOKS)
 
     def close(self) -> None:
         with suppress(OSError, RuntimeError):  # the scheduler may be gone, and the rows with it
