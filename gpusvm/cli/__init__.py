@@ -13,6 +13,7 @@ import gpusvm
 from gpusvm.cli.console import fail, warn
 from gpusvm.cli.flags import Parser
 from gpusvm.files.atomic import reason
+from gpusvm.runtime.display import announce_compilation
 
 COMMANDS = {
     "train": "train a model, or cross-validate (svm-train)",
@@ -44,14 +45,13 @@ def main(arguments: Sequence[str]) -> int:
     command = importlib.import_module(f"gpusvm.cli.{name}")
     parser = Parser(name, COMMANDS[name])
     command.add_flags(parser)
+    announce_compilation.wanted = True
     try:
         flags = parser.read(rest)
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
-        from gpusvm.runtime.jit import on_first_compilation
-
-        with warnings.catch_warnings(), on_first_compilation(_announce_compilation):
+        with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_: warn(str(message))
             status = command.run(flags)
@@ -91,11 +91,3 @@ def svm_predict() -> int:
 
 def svm_scale() -> int:
     return program("scale")
-
-
-def _announce_compilation() -> None:
-    print(
-        "gpusvm: compiling for this processor, which takes some seconds and is done once",
-        file=sys.stderr,
-        flush=True,
-    )

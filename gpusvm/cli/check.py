@@ -11,10 +11,29 @@ from gpusvm.cli.console import fail, report
 
 def add_flags(parser: shared.Parser) -> None:
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda, or a GPU's number (auto)")
+    parser.add_argument("--compile", action="store_true", help="instead, compile all code ahead, as for an image")
     shared.add_output_flags(parser, quiet=False)
 
 
 def run(flags: Namespace) -> int:
+    return _compile(flags) if flags.compile else _check(flags)
+
+
+def _compile(flags: Namespace) -> int:
+    from gpusvm.runtime import ahead, code_cache
+    from gpusvm.runtime.display import announce_compilation
+
+    folder, began = code_cache.folder_to_write(), time.perf_counter()
+    if folder is None:
+        return fail(code_cache.why_code_is_lost())
+    announce_compilation.wanted = False
+    count = ahead.compile_everything()
+    line = f"{count} functions are compiled, in {time.perf_counter() - began:.0f} s, and kept in {folder}"
+    report(flags, [line], {"functions": count, "folder": str(folder)})
+    return 0
+
+
+def _check(flags: Namespace) -> int:
     from gpusvm.diagnostics.environment import describe
     from gpusvm.diagnostics.self_test import comparisons
 

@@ -12,6 +12,7 @@ import inspect
 import os
 import pickle
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -23,6 +24,10 @@ from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
+from gpusvm.runtime import signatures
+from gpusvm.runtime.ahead import helpers
+from gpusvm.runtime.display import announce_compilation
+
 
 @functools.cache
 def folders() -> list[Path]:
@@ -32,6 +37,15 @@ def folders() -> list[Path]:
     usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
     of_user = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME") or usual
     return [Path(__file__).parents[1] / "__pycache__", Path(os.path.expanduser(of_user), "gpusvm")]
+
+
+def folder_to_write() -> Path | None:
+    for folder in folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
 
 
 def _digest(*parts: object) -> str:
@@ -83,6 +97,17 @@ class CodeCache(NullCache):
         return _digest(*_described(self._dispatcher)).encode()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """None makes Numba compile."""
+        if (found := self._read(signature, context)) is not None:
+            return found
+        announce_compilation()
+        entry, first = signatures.entry(self._dispatcher.py_func, signature), signatures.listed(signatures.FIRST_FITS)
+        if entry in first and folder_to_write():
+            helpers.start(first)
+        helpers.take(entry)
+        return self._read(signature, context)
+
+    def _read(self, signature: Any, context: Any) -> Any:
         name, stamp = self._name(signature, context.codegen()), self._stamp()
         for folder in folders():
             with suppress(OSError, EOFError, pickle.UnpicklingError, ImportError, AttributeError):
@@ -106,11 +131,13 @@ class CodeCache(NullCache):
         _warn_of_lost_code()
 
 
+def why_code_is_lost() -> str:
+    return (
+        f"compiled code cannot be kept in {' or '.join(map(str, folders()))}, so every process compiles it again: "
+        "set NUMBA_CACHE_DIR to a folder that can be written"
+    )
+
+
 @functools.cache
 def _warn_of_lost_code() -> None:
-    warnings.warn(
-        f"compiled code cannot be kept in {' or '.join(map(str, folders()))}, so every process compiles it again: "
-        "set NUMBA_CACHE_DIR to a folder that can be written",
-        RuntimeWarning,
-        stacklevel=1,
-    )
+    warnings.warn(why_code_is_lost(), RuntimeWarning, stacklevel=1)

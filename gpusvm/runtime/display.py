@@ -1,4 +1,4 @@
-"""Progress on standard error: a bar in terminals and notebooks, plain lines elsewhere."""
+"""What a waiting user sees on standard error: a bar in terminals and notebooks, plain lines elsewhere."""
 
 from __future__ import annotations
 
@@ -11,6 +11,26 @@ _SECONDS_BETWEEN_LINES = 5.0
 def is_watched() -> bool:
     """Whether standard error is a terminal or a notebook."""
     return (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+
+
+class _CompilationNotice:
+    """Said once in a process, if somebody watches or `wanted` is set."""
+
+    def __init__(self) -> None:
+        self.wanted = self._said = False
+
+    def __call__(self) -> None:
+        if not self._said and (self.wanted or is_watched()):
+            self._said = True
+            print(
+                "gpusvm: compiling code that this machine has not run yet, for later runs too "
+                "(`gpusvm check --compile` does all of it)",
+                file=sys.stderr,
+                flush=True,
+            )
+
+
+announce_compilation = _CompilationNotice()
 
 
 class Display:

@@ -46,9 +46,13 @@ def _vector_of(array: Any, size: int) -> Vector:
     return Vector(array.dtype, size * 8 // array.dtype.bitwidth)
 
 
+def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    return context.data_model_manager[kind].get(builder, array, "data")
+
+
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """The address of args[0][args[1]]."""
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    data = _data(context, builder, signature.args[0], args[0])
     return builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
 
 
@@ -208,7 +212,7 @@ def transpose_square(_: Any, array: Any, source: Any, target: Any, stride: Any) 
     side = vector.lanes
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        data = context.make_array(array)(context, builder, args[0]).data
+        data = _data(context, builder, array, args[0])
         kind = context.get_value_type(vector).as_pointer()
 
         def line(start: Any, number: int) -> Any:

@@ -1,0 +1,78 @@
+"""Numba's compiler, less the work that this package's loops do not need.
+
+Numba optimises each function three times and makes machine code of it, then does all that again inside each
+caller. Here a subroutine is only lowered, and the function that Python calls is optimised once, with all of its
+subroutines. The overrides only leave work out: a Numba that no longer calls them is slower, and still right.
+"""
+
+from __future__ import annotations
+
+import gc
+from typing import Any
+
+from numba.core import compiler
+from numba.core.codegen import JITCodeLibrary
+
+# For closures, generators, `with`, `raise`, literal tricks and parallel loops, none of which compiled code has.
+_IDLE_PASSES = {
+    "WithLifting",
+    "InlineClosureLikes",
+    "RewriteDynamicRaises",
+    "MakeFunctionToJitFunction",
+    "InlineInlinables",
+    "FindLiterallyCalls",
+    "LiteralUnroll",
+    "LiteralPropagationSubPipelinePass",
+    "InlineOverloads",
+    "NopythonRewrites",
+    "DumpParforDiagnostics",
+}
+
+
+class _Library(JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = str(self.codegen.target_data)
+
+
+class _EntryLibrary(_Library):
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage.name == "linkonce_odr":  # a subroutine: once inlined, it can go
+                function.linkage = "internal"
+            elif function.name.startswith("_ZN7cpython"):  # unpacks the arguments: long, and run once a call
+                function.add_function_attribute("noinline")
+                function.add_function_attribute("optnone")
+        super()._optimize_final_module()
+
+
+class _SubroutineLibrary(_Library):
+    def _optimize_final_module(self) -> None:
+        """Its callers do."""
+
+    def _finalize_specific(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # a copy
+        for function in self.get_defined_functions():
+            function.linkage = "available_externally"  # for which LLVM makes no machine code
+        super()._finalize_specific()
+
+
+class Compiler(compiler.CompilerBase):
+    def compile_extra(self, function: Any) -> Any:
+        collecting = gc.isenabled()
+        gc.disable()  # the compiler makes objects by the million, and searching them takes a tenth of its time
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
+
+    def define_pipelines(self) -> list[Any]:
+        state = self.state
+        kind = _SubroutineLibrary if state.flags.no_cpython_wrapper else _EntryLibrary
+        state.library = kind(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library.enable_object_caching()
+        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(state)
+        pipeline.passes = [step for step in pipeline.passes if step[0].__name__ not in _IDLE_PASSES]
+        pipeline.finalize()
+        return [pipeline]

@@ -1,0 +1,62 @@
+"""The list of every compiled function with the argument types that it is called with, so that it can be compiled ahead.
+
+An entry is one line of JSON. `python -m tests.signatures` writes the lists, and the tests fail on a call that they lack.
+"""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import json
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from numba import types
+
+FIRST_FITS = Path(__file__).with_name("signatures_first.jsonl")  # what dense exact fits need, in the order of need
+OTHERS = Path(__file__).with_name("signatures_other.jsonl")
+
+
+@functools.cache
+def listed(path: Path) -> list[str]:
+    return path.read_text("utf-8").splitlines()
+
+
+def entry(function: Callable[..., Any], arguments: Sequence[Any]) -> str:
+    return json.dumps([_name(function), *map(_written, arguments)], separators=(",", ":"))
+
+
+def compile_entry(line: str) -> None:
+    name, *arguments = json.loads(line)
+    _named(name).compile(tuple(map(_read, arguments)))
+
+
+def _name(member: Any) -> str:
+    return f"{member.__module__.removeprefix('gpusvm.')}.{member.__name__}"
+
+
+def _named(name: str) -> Any:
+    module, _, member = name.rpartition(".")
+    return getattr(importlib.import_module(f"gpusvm.{module}"), member)
+
+
+def _written(kind: Any) -> Any:
+    if isinstance(kind, types.BaseNamedTuple):
+        return {_name(kind.instance_class): list(map(_written, kind))}
+    if isinstance(kind, types.BaseTuple):
+        return list(map(_written, kind))
+    if isinstance(kind, types.Array):
+        return f"{kind.dtype} {kind.ndim} {kind.layout}{'' if kind.mutable else ' read-only'}"
+    return str(kind)
+
+
+def _read(written: Any) -> Any:
+    if isinstance(written, dict):
+        ((name, fields),) = written.items()
+        return types.BaseTuple.from_types(list(map(_read, fields)), _named(name))
+    if isinstance(written, list):
+        return types.BaseTuple.from_types(list(map(_read, written)))
+    name, *array = written.split()
+    scalar = types.boolean if name == "bool" else getattr(types, name)
+    return types.Array(scalar, int(array[0]), array[1], readonly=len(array) > 2) if array else scalar
