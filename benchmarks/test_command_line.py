@@ -1,8 +1,10 @@
 """Start-up, and the speed of the reader."""
 
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 import tracemalloc
 from functools import partial
 from pathlib import Path
@@ -18,6 +20,29 @@ from gpusvm.files.data_file import read_data
 from gpusvm.files.dataset import Request
 from gpusvm.files.tables.hints import Hints
 from gpusvm.files.training_data import read_training_set
+
+FIRST_SCRIPT = """
+import numpy as np
+from sklearn.datasets import load_digits, load_iris
+from gpusvm import SVC, SVR
+X = np.random.default_rng(0).normal(size=(3000, 8))
+wave = X, np.sin(X[:, 0]) + X[:, 1] * X[:, 2]
+for model, (X, y) in (SVC(), load_iris(return_X_y=True)), (SVC(), load_digits(return_X_y=True)), (SVR(), wave):
+    model.fit(X, y).predict(X)
+"""
+
+
+def test_a_first_script(benchmark, record, request, tmp_path):
+    def run(checkout, cache=None):
+        environment = {"PYTHONPATH": str(checkout), "NUMBA_CACHE_DIR": cache or tempfile.mkdtemp(dir=tmp_path)}
+        subprocess.run([sys.executable, "-c", FIRST_SCRIPT], env=os.environ | environment, cwd=tmp_path, check=True)
+
+    ours, baseline = Path(__file__).parents[1], request.config.getoption("--baseline")
+    works = {"warm": partial(run, ours, str(tmp_path / "kept")), "cold": partial(run, ours)}
+    benchmark.pedantic(works["warm"])
+    if baseline:
+        works["cold, baseline"] = partial(run, Path(baseline).resolve())
+    record("A first script, seconds", dict(zip(works, medians(works.values(), 3), strict=True)))
 
 
 def test_start_up(benchmark, record, request, load, tmp_path):
@@ -46,6 +71,10 @@ def test_start_up(benchmark, record, request, load, tmp_path):
         "train a9a": large,
         "predict a9a.t": python("-m", "gpusvm", "predict", folder / "a9a.t.xz", "model", "out"),
     }
+    if shutil.which("svm-train"):
+        works["svm-train heart_scale"] = partial(
+            subprocess.run, ["svm-train", "-q", folder / "heart_scale"], cwd=tmp_path
+        )
     record("Commands, seconds", row | dict(zip(works, medians(works.values(), 5), strict=True)))
 
 

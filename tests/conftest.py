@@ -7,7 +7,9 @@ import sys
 
 import pytest
 from hypothesis import HealthCheck, settings
+from numba.core.dispatcher import Dispatcher
 
+from gpusvm.runtime import signatures
 from tests.emulator import stand_in
 from tests.emulator.compiler import host_compiler
 from tests.emulator.machine import machine
@@ -54,3 +56,18 @@ def emulator():
     if HAS_GPU:
         pytest.skip("run with CUDA_VISIBLE_DEVICES= to use the emulator on a machine that has a GPU")
     return _fresh_emulator()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def every_call_can_be_compiled_ahead():
+    yield
+    known = {*signatures.listed(signatures.FIRST_FITS), *signatures.listed(signatures.OTHERS)}
+    used = {
+        signatures.entry(member.py_func, arguments)
+        for name, module in list(sys.modules.items())
+        if name.startswith("gpusvm.")
+        for member in vars(module).values()
+        if isinstance(member, Dispatcher) and "no_cpython_wrapper" not in member.targetoptions
+        for arguments in member.signatures
+    }
+    assert not known or used <= known, "run `python -m tests.signatures`"

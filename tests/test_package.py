@@ -53,13 +53,14 @@ def test_imports_point_one_way():
                 assert top != "sklearn" or own == "estimators", path
 
 
-def test_train_and_predict_never_import_scikit_learn(tmp_path):
+def test_a_small_train_and_predict_import_neither_scikit_learn_nor_lapack(tmp_path):
     write_libsvm(tmp_path / "data", *blobs(30))
     code = (
         "import os, sys; from gpusvm.cli import main; os.chdir(sys.argv[1]); print(main('train -q data m'.split()), "
-        "main('predict -q data m out'.split()), 'sklearn' in sys.modules)"
+        "main('predict -q data m out'.split()), {'sklearn', 'scipy.linalg'} & set(sys.modules))"
     )
-    assert python(code, tmp_path).stdout == "0 0 False\n"
+    python(code, tmp_path)  # to compile, Numba imports LAPACK itself
+    assert python(code, tmp_path).stdout == "0 0 set()\n"
 
 
 def test_the_docs_list_the_public_surface():

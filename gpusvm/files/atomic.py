@@ -15,6 +15,7 @@ from typing import BinaryIO, TypeAlias
 PathLike: TypeAlias = str | os.PathLike[str]
 
 _LONGEST_STEM = 50  # letters of up to four bytes, in a name of at most 255
+_RENAMES_OPEN_FILES = os.name != "nt"
 _SECONDS_TO_LOCK = 5  # an empty file this young may be one whose writer has yet to lock it
 
 
@@ -110,9 +111,9 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
                     if target.exists():
                         with suppress(OSError):  # not every file system has modes
                             shutil.copymode(target, partial)
-                    if os.name != "nt":  # while the lock holds; Windows renames only a closed file
+                    if _RENAMES_OPEN_FILES:  # while the lock holds
                         os.replace(partial, target)
-                if os.name == "nt":
+                if not _RENAMES_OPEN_FILES:
                     os.replace(partial, target)
             finally:
                 partial.unlink(missing_ok=True)

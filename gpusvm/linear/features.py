@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
-from scipy import linalg
 
 from gpusvm.data.matrix import HostMatrix
 from gpusvm.linear.rows import FlatRows, add_row, flat_rows, row_dot
@@ -131,11 +131,11 @@ def _inverse_of(curved: Array, rounding: float) -> Preconditioner:
     while True:
         np.fill_diagonal(curved, 1 + diagonal * (1 + rounding))
         try:
-            factor = linalg.cho_factor(curved, lower=True, check_finite=False)
-        except linalg.LinAlgError:
+            factor = scipy.linalg.cho_factor(curved, lower=True, check_finite=False)
+        except scipy.linalg.LinAlgError:
             rounding *= 100
         else:
-            return lambda residual: linalg.cho_solve(factor, residual, check_finite=False)
+            return lambda residual: scipy.linalg.cho_solve(factor, residual, check_finite=False)
 
 
 @compiled

@@ -10,7 +10,7 @@ from contextlib import closing, contextmanager
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from gpusvm.backends import select
 from gpusvm.backends.interface import Engine
@@ -62,8 +62,8 @@ def _whiten(K: Array, least: float, indefinite: bool) -> tuple[Array, Array]:
         values, vectors = np.linalg.eigh(K)
         strong = np.abs(values) > least * np.abs(K).max()
         return np.arange(len(K)), vectors[:, strong] / np.sqrt(np.abs(values[strong]))
-    factor, pivots, rank, _ = lapack.dpstrf(K, tol=least * K.diagonal().max())  # pivoted Cholesky
-    return pivots[:rank] - 1, lapack.dtrtri(np.triu(factor[:rank, :rank]))[0]
+    factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(K, tol=least * K.diagonal().max())  # pivoted Cholesky
+    return pivots[:rank] - 1, scipy.linalg.lapack.dtrtri(np.triu(factor[:rank, :rank]))[0]
 
 
 class Mapper:

@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from gpusvm.linear.features import StoredFeatures
 from gpusvm.runtime.arrays import Array
@@ -48,10 +48,10 @@ def _solve_on_support(hessian: Array, u: Array, slopes: Array) -> None:
     support = np.flatnonzero(u)
     own, lines = u[support], hessian[support]
     try:
-        factor = linalg.cho_factor(lines[:, support], check_finite=False)
-    except linalg.LinAlgError:
+        factor = scipy.linalg.cho_factor(lines[:, support], check_finite=False)
+    except scipy.linalg.LinAlgError:
         return
-    move = -linalg.cho_solve(factor, slopes[support] + np.sign(own), check_finite=False)
+    move = -scipy.linalg.cho_solve(factor, slopes[support] + np.sign(own), check_finite=False)
     reach = np.divide(-own, move, out=np.full(len(own), np.inf), where=own * move < 0)
     step = min(1.0, reach.min(initial=1.0))
     u[support] = np.where(reach <= step, 0, own + step * move)

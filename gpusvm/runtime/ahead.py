@@ -37,11 +37,16 @@ class Helpers:
             threading.Thread(target=self._feed, daemon=True, name="gpusvm-compile").start()
 
     def take(self, entry: str) -> None:
-        """Keep the helpers from this entry, or wait for the one that has it."""
-        with self._changed:
-            if entry in self._waiting:
-                self._waiting.remove(entry)
-            self._changed.wait_for(lambda: entry not in self._under_way)
+        """Keep the helpers from this entry. While one of them has it, compile what comes next."""
+        while True:
+            with self._changed:
+                if entry in self._waiting:
+                    self._waiting.remove(entry)
+                self._changed.wait_for(lambda: self._waiting or entry not in self._under_way)
+                if entry not in self._under_way:
+                    return
+                upcoming = self._waiting.pop(0)
+            signatures.compile_entry(upcoming)
 
     def _feed(self) -> None:
         command, pipe = [sys.executable, "-c", _SERVE, *map(str, sys.path)], subprocess.PIPE

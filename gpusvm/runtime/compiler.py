@@ -12,6 +12,7 @@ from typing import Any
 
 from numba.core import compiler
 from numba.core.codegen import JITCodeLibrary
+from numba.core.types.functions import BaseFunction
 
 # For closures, generators, `with`, `raise`, literal tricks and parallel loops, none of which compiled code has.
 _IDLE_PASSES = {
@@ -57,13 +58,30 @@ class _SubroutineLibrary(_Library):
         super()._finalize_specific()
 
 
+_resolve = BaseFunction.get_call_type
+_resolved: dict[Any, Any] = {}
+
+
+def _resolve_operators_once(function: Any, context: Any, arguments: Any, keywords: Any) -> Any:
+    """Numba tries dozens of templates for every `+`, several times over, which is a tenth of its time."""
+    if keywords or getattr(function.typing_key, "__module__", None) != "_operator":
+        return _resolve(function, context, arguments, keywords)
+    key = function, context, *arguments
+    if key not in _resolved:
+        _resolved[key] = _resolve(function, context, arguments, keywords)
+    return _resolved[key]
+
+
 class Compiler(compiler.CompilerBase):
     def compile_extra(self, function: Any) -> Any:
-        collecting = gc.isenabled()
-        gc.disable()  # the compiler makes objects by the million, and searching them takes a tenth of its time
+        """Numba holds its one lock meanwhile, so nobody else's code is compiled this way."""
+        before, collecting = BaseFunction.get_call_type, gc.isenabled()
+        BaseFunction.get_call_type = _resolve_operators_once
+        gc.disable()  # the compiler makes objects by the million, and little garbage
         try:
             return super().compile_extra(function)
         finally:
+            BaseFunction.get_call_type = before
             if collecting:
                 gc.enable()
 

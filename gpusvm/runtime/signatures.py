@@ -1,6 +1,6 @@
 """The list of every compiled function with the argument types that it is called with, so that it can be compiled ahead.
 
-An entry is one line of JSON. `python -m tests.signatures` writes the lists, and the tests fail on a call that they lack.
+An entry is one line of JSON. `python -m tests.signatures` writes the lists; the tests fail on a call that they lack.
 """
 
 from __future__ import annotations

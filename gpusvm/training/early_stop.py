@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from gpusvm.backends.interface import Gram
 from gpusvm.data.matrix import dense
@@ -84,6 +84,6 @@ def _recovered_weights(gram: Gram, problem: Problems, settings: Settings) -> tup
         first = np.where(groups == groups[0], 0, (groups != groups[0]).argmax())
         for _ in range(2):
             v = x.t[free] - rows @ w
-            w = w + linalg.lstsq(rows - rows[first], v - v[first], cond=1e-15, lapack_driver="gelsy")[0]
+            w = w + scipy.linalg.lstsq(rows - rows[first], v - v[first], cond=1e-15, lapack_driver="gelsy")[0]
     v = x.t - factor.dot(w)
     return (factor.columns, w), v, PrimalPath(x._replace(v=v), float(w @ w)).at(1.0)

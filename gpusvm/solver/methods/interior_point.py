@@ -17,7 +17,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from gpusvm.data.matrix import dense
 from gpusvm.runtime.arrays import Array
@@ -99,7 +99,7 @@ class InteriorPoint:
             lost = self.w - self._factor.exact_transposed_dot(self._by_row(beta))
             lost = np.append(lost, weight * (self._sums - self._in_group @ beta))
             system = np.vstack((rows.T, weight * self._in_group[:, free])) * room[free]
-            change = room[free] * linalg.lstsq(system, lost, cond=1e-14, lapack_driver="gelsy")[0]
+            change = room[free] * scipy.linalg.lstsq(system, lost, cond=1e-14, lapack_driver="gelsy")[0]
             beta[free] = np.clip(beta[free] + change, x.lower[free], x.upper[free])
         return beta
 
@@ -128,7 +128,9 @@ class InteriorPoint:
         def direction(low: Array | float, high: Array | float) -> _Point:
             """Towards sz = low·s and ux = high·u."""
             r = v + low - high
-            dy = linalg.cho_solve(cholesky, self._transposed_times(beta + weights * r) - wanted, check_finite=False)
+            dy = scipy.linalg.cho_solve(
+                cholesky, self._transposed_times(beta + weights * r) - wanted, check_finite=False
+            )
             change = weights * (r - self._times(dy))
             return _Point(dy, change, -change, low - z - z * change / s, high - x + x * change / u)
 
@@ -147,7 +149,7 @@ class InteriorPoint:
         diagonal = matrix.diagonal() + (np.arange(size) < rank)
         for rounding in (1e-15, 1e-13, 1e-11, 1e-9):  # which may have left the matrix slightly indefinite
             np.fill_diagonal(matrix, diagonal * (1 + rounding))
-            triangle, failed = linalg.lapack.dpotrf(matrix, lower=1)
+            triangle, failed = scipy.linalg.lapack.dpotrf(matrix, lower=1)
             if not failed:
                 return triangle, True
         return None
