@@ -13,9 +13,12 @@ from gpusvm.diagnostics.throughput import gemm_gflops
 _CLEARLY_SLOWER = 1.5
 
 
-@pytest.mark.parametrize("name", COMPARED)
+@pytest.mark.parametrize("name", [*COMPARED, "banking"])
 def test_fit_and_predict(benchmark, record, load, peers, name):
-    """Every peer runs once. Those that might be the fastest then take three turns with gpusvm."""
+    """Every peer runs once. Those that might be the fastest then take three turns with gpusvm.
+
+    The floor is one pass of rows × support vectors.
+    """
     (estimator, parameters), data = CASES[name], load(name)
     ours = getattr(gpusvm, estimator)(**parameters)
     benchmark.pedantic(ours.fit, (data.X, data.y), warmup_rounds=1, rounds=3)
@@ -35,11 +38,11 @@ def test_fit_and_predict(benchmark, record, load, peers, name):
         return times[: len(own)], first | dict(zip(close, times[len(own) :], strict=True))
 
     caches = [getattr(gpusvm, estimator)(cache_size=size, **parameters) for size in (2000, 200)]
-    (own, same_cache, small_cache), theirs = race(
-        fits, *(partial(model.fit, data.X, data.y) for model in (ours, *caches))
+    (own, same_cache, small_cache, floor), theirs = race(
+        fits, *(partial(model.fit, data.X, data.y) for model in (ours, *caches)), partial(ours.predict, data.X)
     )
     best = min(theirs, key=theirs.get)
-    record("Fit, seconds", {"case": name, "gpusvm": own, **theirs, "ratio": theirs[best] / own})
+    record("Fit, seconds", {"case": name, "gpusvm": own, "floor": floor, **theirs, "ratio": theirs[best] / own})
     record(
         "Fit with other caches, seconds",
         {"case": name, "2,000 MB": same_cache, "200 MB": small_cache, "faster peer": theirs[best]},

@@ -21,7 +21,7 @@ def fitter(name, data, **more):
     return partial(getattr(gpusvm, estimator)(**parameters, **more).fit, data.X, data.y)
 
 
-@pytest.mark.parametrize("name", COMPARED)
+@pytest.mark.parametrize("name", [*COMPARED, "banking", "flights"])
 def test_threads_and_the_float64_check(benchmark, record, load, name, monkeypatch):
     data, checks, measure = load(name), [], solve.measured_error
 
@@ -34,15 +34,18 @@ def test_threads_and_the_float64_check(benchmark, record, load, name, monkeypatc
     benchmark.pedantic(fitter(name, data, n_jobs=2))
     one, two = medians([fitter(name, data, n_jobs=jobs) for jobs in (1, 2)])
     row = {"case": name, "one thread": one, "two threads": two, "ratio": one / two}
+    row["serial share, %"] = 100 * (2 * two / one - 1)  # by Amdahl's law
     record("Threads", row | {"float64 check, %": 100 * float(np.median(checks[2::2])) / two})
 
 
-def test_probabilities(benchmark, record, load):
-    plain, calibrated = fitter("a9a", load("a9a")), fitter("a9a", load("a9a"), probability=True)
+@pytest.mark.parametrize("name", ["a9a", "banking"])
+def test_probabilities(benchmark, record, load, name):
+    plain, calibrated = fitter(name, load(name)), fitter(name, load(name), probability=True)
     benchmark.pedantic(calibrated)
     without, with_them = medians([plain, calibrated], 5)
     record(
-        "Probabilities on a9a, seconds", {"plain": without, "probability=True": with_them, "ratio": with_them / without}
+        "Probabilities, seconds",
+        {"case": name, "plain": without, "probability=True": with_them, "ratio": with_them / without},
     )
 
 
@@ -73,17 +76,20 @@ def in_own_process(model, X, y, folder):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-@pytest.mark.parametrize("name", ["fashion", "fashion-60k", "generated 30,000", "generated 300,000"])
+@pytest.mark.parametrize(
+    "name", ["fashion-60k", "flights", "generated 30,000", "generated 300,000", "generated 1,000,000"]
+)
 def test_growth(benchmark, record, load, name, tmp_path):
     X, y = load(name)[:2] if name in CASES else generated(int(name.split()[1].replace(",", "")))
     model = gpusvm.SVC(cache_size=2000, **(CASES[name][1] if name in CASES else {}))
     model, time, added, _ = benchmark.pedantic(in_own_process, (model, X, y, tmp_path))
-    row = {"data": name, "seconds": time, "support vectors": len(model.support_)}
+    assert model.converged_
+    floor = seconds(partial(model.predict, X[::10])) * 10 if len(y) > 500_000 else seconds(partial(model.predict, X))
+    row = {"data": name, "seconds": time, "floor": floor, "ratio": time / floor, "support vectors": len(model.support_)}
     record(
         "Growth, cache 2,000 MB",
         row
         | {
-            "ns ÷ (rows × SVs)": 1e9 * time / len(y) / len(model.support_),
             "data, MB": X.nbytes / 2**20,
             "added, MB": added,
         },
@@ -102,12 +108,15 @@ def test_small_data(benchmark, record, load, n):
     record("Small data, ms: gpusvm / scikit-learn", row)
 
 
-def test_one_row(benchmark, record):
-    X, y = generated(200, 10)
-    ours, theirs = gpusvm.SVC().fit(X, y), svm.SVC().fit(X, y)
-    benchmark(ours.predict, X[:1])
-    works = [partial(ours.predict, X[:1]), partial(ours._matrix, X[:1], False), partial(theirs.predict, X[:1])]
-    record(
-        "One row, µs",
-        dict(zip(("gpusvm", "of which input checks", "scikit-learn"), 1e6 * medians(works, 3000), strict=True)),
-    )
+def test_fixed_costs(benchmark, record):
+    (X, y), (M, m) = generated(200, 10), make_blobs(2000, 16, centers=200, random_state=0)
+    works = {
+        "predict one row": lambda home: partial(home.SVC().fit(X, y).predict, X[:1]),
+        "the same, 200 classes": lambda home: partial(home.SVC().fit(M, m).predict, M[:1]),
+        "LinearSVC, 200 rows": lambda home: partial(home.LinearSVC().fit, X, y),
+        "probability=True, 200 rows": lambda home: partial(home.SVC(probability=True).fit, X, y),
+    }
+    benchmark(works["predict one row"](gpusvm))
+    for name, work in works.items():
+        ours, theirs = 1e3 * medians([work(gpusvm), work(svm)], 201)
+        record("Fixed costs, ms", {"work": name, "gpusvm": ours, "scikit-learn": theirs})

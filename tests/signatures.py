@@ -38,6 +38,9 @@ if __name__ == "__main__":
     for path in signatures.FIRST_FITS, signatures.OTHERS:
         path.write_text("")
     first = compiled_by("-c", FIRST_FITS)
-    others = sorted(set(compiled_by("-m", "pytest", "-q", "-n", "auto", "--dist", "loadgroup")) - set(first))
+    others = sorted(
+        set(compiled_by("-m", "pytest", "-q", "-n", "auto", "--dist", "loadgroup", "-k", "not compiling_ahead"))
+        - set(first)
+    )
     for path, entries in (signatures.FIRST_FITS, first), (signatures.OTHERS, others):
         path.write_text("".join(f"{entry}\n" for entry in entries))
