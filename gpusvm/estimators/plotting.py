@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from sklearn.pipeline import Pipeline
 
 from gpusvm.data import inputs
 from gpusvm.data.matrix import on_host
 from gpusvm.estimators.base import ModelEstimator
+from gpusvm.estimators.stored_pipelines import best_of
 from gpusvm.plots.decision import draw_decision
 
 
@@ -22,8 +25,8 @@ def plot_decision(
 
     Parameters
     ----------
-    estimator : fitted gpusvm estimator
-        Of a pipeline, pass the last step and its own input.
+    estimator : fitted gpusvm estimator, or a pipeline or search that ends in one
+        A pipeline is drawn in the features that its last step gets.
     X : array, sparse matrix or data frame
         The rows to draw.
     y : array, optional
@@ -41,13 +44,14 @@ def plot_decision(
     >>> gpusvm.plot_decision(gpusvm.SVC().fit(X, y), X, y, features=[2, 3]).get_xlabel()
     'feature 2'
     """
+    estimator, X, names, unit = _last_step(estimator, X)
     if not isinstance(estimator, ModelEstimator):
-        raise TypeError("plot_decision takes a gpusvm estimator; of a pipeline, pass the last step and its own input")
+        raise TypeError(f"plot_decision draws gpusvm's estimators, and not a {type(estimator).__name__}")
     try:
         import matplotlib.pyplot as plt
     except ImportError:
         raise ImportError("plot_decision needs matplotlib: install gpusvm with the extra [plot]") from None
-    model, names = estimator._fitted_model(), list(getattr(estimator, "feature_names_in_", ()))
+    model = estimator._fitted_model()
     rows, predictor = on_host(estimator._matrix(inputs.on_host(X), reset=False)).original, estimator._predictor(model)
     if unknown := [feature for feature in features or () if isinstance(feature, str) and feature not in names]:
         raise ValueError(f"the estimator has no feature {unknown[0]!r}")
@@ -60,7 +64,21 @@ def plot_decision(
         rows,
         inputs.on_host(y),
         columns,
-        lambda k: names[k] if names else f"feature {k}",
+        lambda k: (names[k] if names else f"feature {k}") + unit,
         getattr(estimator, "epsilon", None),
     )
     return ax
+
+
+def _last_step(estimator: Any, X: Any) -> tuple[Any, Any, list[str], str]:
+    """With its own input, the names of its features if they have any, and what to say after each name."""
+    estimator, unit = best_of(estimator), ""
+    names = list(getattr(estimator, "feature_names_in_", ()))
+    while isinstance(estimator, Pipeline):
+        if len(estimator) > 1:
+            front, given, names, unit = estimator[:-1], names, [], " (transformed)"
+            with suppress(AttributeError):  # not every step names its output
+                names = list(front.get_feature_names_out(given)) if given else []
+            X = front.transform(X)
+        estimator = best_of(estimator[-1])
+    return estimator, X, names, unit

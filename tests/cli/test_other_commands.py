@@ -8,8 +8,11 @@ from pathlib import Path
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.image import imread
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import gpusvm
 from gpusvm.backends.cuda.sources import declarations
@@ -124,3 +127,13 @@ def test_online_streams_in_constant_memory(run, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < len(text) / 5 and gpusvm.load("model").t_ == 30_000 and gpusvm.load("model").score(X, y) > 0.95
+
+
+def test_plot_decision_draws_a_search_over_a_pipeline_in_its_last_steps_features():
+    X, y = blobs(80, 3)
+    X = pd.DataFrame(100 * X + 500, columns=["a", "b", "c"])
+    search = gpusvm.GridSearchCV(make_pipeline(StandardScaler(), gpusvm.SVC()), {"svc__C": [1, 2]}, cv=2).fit(X, y)
+    ax = gpusvm.plot_decision(search, X, y, features=["c", "a"])
+    assert ax.get_xlabel() == "c (transformed)" and -5 < ax.get_xlim()[0] < 0 < ax.get_xlim()[1] < 5
+    with pytest.raises(TypeError, match="not a StandardScaler"):
+        gpusvm.plot_decision(search.best_estimator_[:1], X)
