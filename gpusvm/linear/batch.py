@@ -17,6 +17,7 @@ from gpusvm.linear.landmarks import UnmappedFeatures, choose_landmarks, mapper_f
 from gpusvm.linear.models import landmark_model, linear_model
 from gpusvm.linear.newton import solve_primal
 from gpusvm.linear.problem import LinearSettings, Loss, Solution
+from gpusvm.linear.small import is_small
 from gpusvm.model import Certificate
 from gpusvm.runtime import machine
 from gpusvm.runtime.arrays import Array, Rows
@@ -110,7 +111,7 @@ def _solve_all(
     in_dual = not settings.squared or (
         features.n_rows < features.width - 1 if settings.dual == "auto" else settings.dual
     )
-    stored = isinstance(features, StoredFeatures)
+    side_by_side = isinstance(features, StoredFeatures) and not is_small(features)
 
     def solve_one(positive: int) -> None:
         loss = _loss(examples, class_weights, settings, positive)
@@ -123,7 +124,7 @@ def _solve_all(
 
     with monitoring(settings) as monitor, serial_blas():
         monitor.expect(len(positives))
-        current_team().for_each(solve_one, positives, None if stored else 1)
+        current_team().for_each(solve_one, positives, None if side_by_side else 1)
     return [solutions[positive] for positive in positives]
 
 

@@ -49,7 +49,7 @@ class StoredFeatures:
     def _parts(self, count: int) -> list[slice]:
         """They depend on the data alone, so the sums do not depend on the threads."""
         work = count * self.data.mean_row_length
-        parts = int(np.clip(work // max(_ENTRIES_PER_PART, 8 * self.width), 1, _MOST_PARTS))
+        parts = max(1, min(int(work // max(_ENTRIES_PER_PART, 8 * self.width)), _MOST_PARTS))
         return [slice(k * count // parts, (k + 1) * count // parts) for k in range(parts)]
 
     def dot(self, w: Array) -> Array:

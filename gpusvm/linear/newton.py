@@ -13,6 +13,7 @@ import numpy as np
 
 from gpusvm.linear.features import Features
 from gpusvm.linear.problem import LinearSettings, Loss, Solution, inner
+from gpusvm.linear.small import first_steps, is_small
 from gpusvm.runtime.arrays import Array
 from gpusvm.solver.monitor import Monitor
 from gpusvm.solver.problems import Outcome
@@ -24,6 +25,9 @@ def solve_primal(features: Features, loss: Loss, settings: LinearSettings, monit
     """Stops when ‖g‖ has fallen to tol of its first value, as LIBLINEAR does, and the gap to tol·P."""
     w, z = np.zeros(features.width), np.zeros(features.n_rows)
     iterations, first_size, previous, outcome = 0, 0.0, math.inf, None
+    if is_small(features) and settings.callback is None:  # a callback may want to stop after any step
+        w, iterations, first_size = first_steps(features, loss, settings)
+        z = features.dot(w)
     while True:
         residuals = loss.residuals(z)
         rows = np.flatnonzero((residuals != 0) & (loss.cost > 0))

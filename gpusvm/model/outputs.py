@@ -11,29 +11,39 @@ from gpusvm.runtime.jit import compiled
 _LEAST_PROBABILITY = 1e-7
 
 
-def _sum_by_class(of_first: Array, of_second: Array, k: int) -> Array:
-    """[row, class]: what the pairs give to their first and to their second class."""
-    totals = np.zeros((k, len(of_first)))
-    stop = 0
-    for first in range(k - 1):
-        start, stop = stop, stop + k - 1 - first
-        totals[first] += of_first.T[start:stop].sum(axis=0)
-        totals[first + 1 :] += of_second.T[start:stop]
-    return totals.T
+def _tally(decisions: Array, k: int, ties_to_first: bool) -> tuple[Array, Array]:
+    """[row, class]: the pairs' votes, and the sum of their decision values in the class's favour."""
+    votes, confidence = np.zeros((2, k, len(decisions)))
+    _add_pairs(np.ascontiguousarray(decisions.T, np.float64), ties_to_first, votes, confidence)
+    return votes.T, confidence.T
+
+
+@compiled
+def _add_pairs(by_pair: Array, ties_to_first: bool, votes: Array, confidence: Array) -> None:
+    first, second = 0, 1
+    for pair in range(len(by_pair)):
+        for row in range(by_pair.shape[1]):
+            value = by_pair[pair, row]
+            won = (value > 0) | (ties_to_first & (value == 0))
+            votes[first, row] += won
+            votes[second, row] += 1 - won
+            confidence[first, row] += value
+            confidence[second, row] -= value
+        first, second = (first, second + 1) if second + 1 < len(votes) else (first + 1, first + 2)
 
 
 def winners(decisions: Array, k: int, precedence: Array | None = None) -> Array:
     """Each row's class by the pairs' votes. A tie goes to the class that is first in `precedence`."""
     if k == 2 and precedence is None:
         return (decisions[:, 0] <= 0).astype(np.int64)
-    votes = _sum_by_class(decisions > 0, decisions <= 0, k)
+    votes = _tally(decisions, k, False)[0]
     return votes.argmax(axis=1) if precedence is None else precedence[votes[:, precedence].argmax(axis=1)]
 
 
 def class_scores(decisions: Array, k: int) -> Array:
     """scikit-learn's 'ovr' shape: the votes, plus the summed decision values squashed into (−⅓, ⅓)."""
-    confidence = _sum_by_class(decisions, -decisions, k)
-    return _sum_by_class(decisions >= 0, decisions < 0, k) + confidence / (3 * (np.abs(confidence) + 1))
+    votes, confidence = _tally(decisions, k, True)
+    return votes + confidence / (3 * (np.abs(confidence) + 1))
 
 
 def predictions(model: Model, decisions: Array, precedence: Array | None = None) -> Array:
