@@ -167,7 +167,14 @@ class HostMatrix(Matrix):
         self.row_lengths = sizes_of(self.starts)
 
     def take(self, rows: Array) -> Rows:
-        return self.original[rows]
+        original = self.original
+        if sp.issparse(original) or not original.flags.c_contiguous or len(rows) * self.shape[1] <= _ENTRIES_PER_THREAD:
+            return original[rows]
+        taken, step = np.empty((len(rows), self.shape[1]), original.dtype), 1 + _ENTRIES_PER_THREAD // self.shape[1]
+        current_team().for_each(
+            lambda at: original.take(rows[at : at + step], 0, taken[at : at + step], "clip"), range(0, len(rows), step)
+        )
+        return taken
 
     def _lies_as(self, sparse: bool) -> bool:
         as_given = sp.issparse(self.original) == sparse and (sparse or self.original.flags.c_contiguous)

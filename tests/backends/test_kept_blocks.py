@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 
+import gpusvm
 from gpusvm.backends.cpu.engine import CpuEngine
 from gpusvm.backends.local import kept_blocks
 from gpusvm.data.kernel_function import KernelFunction
 from gpusvm.data.matrix import HostMatrix
+from gpusvm.runtime import machine
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, one_run, starts_of
 from tests.support import blobs, kernel_matrix
 
@@ -37,3 +39,11 @@ def test_rows_that_stay_are_not_computed_again(monkeypatch):
     for rows in (np.arange(128), np.r_[0:10, 100:122, 200:296]):
         kept.refreshed(engine, data, rows, one_run(128))
     assert computed == [128, 96]
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_blocks_that_threads_share_in_parts_give_the_same_bits(monkeypatch, classes):
+    monkeypatch.setattr(machine, "cores", lambda: 7)
+    X, y = blobs(2500, 120, classes)
+    one, *others = (gpusvm.SVC(C=10, n_jobs=threads).fit(X, y).dual_coef_ for threads in (1, 2, 7))
+    assert all(np.array_equal(one, other) for other in others)

@@ -18,7 +18,7 @@ from gpusvm.data.matrix import Matrix
 from gpusvm.runtime.arrays import Array, Width, aligned_empty, concatenated_ranges, round_up, sizes_of, starts_of
 from gpusvm.runtime.jit import compiled
 from gpusvm.runtime.simd import claim, item, lanes, load_line, prefetch, store, transpose_square
-from gpusvm.runtime.threads import share_items
+from gpusvm.runtime.threads import current_team, share_items
 
 _WIDEST_PANEL = 64
 _HEADROOM = 1.3  # a block that outgrows its place is computed anew, so it gets room to grow
@@ -84,7 +84,8 @@ class KeptBlocks:
             )
         else:
             _write_from_cache(engine, blocks, new, *cached)
-        share_items(lambda queue: _mirror(blocks, new, queue), len(sizes), 0.2 * entries)
+        parts = _parts_for(len(sizes))
+        share_items(lambda queue: _mirror(blocks, new, parts, queue), len(sizes) * parts, 0.2 * entries)
         self._last = new._replace(kept=sizes)
         return blocks
 
@@ -109,18 +110,23 @@ class KeptBlocks:
         self._blocks = Blocks(values, starts, strides)
 
 
+def _parts_for(n_blocks: int) -> int:
+    """Into which each block is cut, so that every thread has some of a few."""
+    return -(-current_team().size // n_blocks)
+
+
 def _write_from_cache(engine: Engine, blocks: Blocks, new: _Members, sums: Sums, positions: Array) -> None:
     segments, sizes = sums.segments, sizes_of(new.starts)
     where = sums.used[sums.pair_of[positions]], sums.places[positions], segments.starts
-    state = np.empty(len(positions), np.uint8)
+    state, parts = np.empty(len(positions), np.uint8), _parts_for(len(sizes))
     with segments.lock:
         slots = segments.slots if segments.evicts else segments.slots._replace(slot_of=segments.slots.slot_of.copy())
     with segments.lock if segments.evicts else nullcontext():
         share_items(
             lambda queue: _gather(
-                segments.slab, slots, *where, new, blocks, state, *np.empty((2, len(state)), np.int64), queue
+                segments.slab, slots, *where, new, blocks, state, *np.empty((2, len(state)), np.int64), parts, queue
             ),
-            len(sizes),
+            len(sizes) * parts,
             2.0 * float(sizes @ (sizes - new.kept)),
         )
     lines, columns = np.flatnonzero(state == _ABSENT_NEW), np.flatnonzero(state != _CACHED)
@@ -143,13 +149,17 @@ _CACHED, _ABSENT_KEPT, _ABSENT_NEW = range(3)
 @compiled
 def _gather(
     slab: Array, table: Slots, segments: Array, places: Array, segment_starts: Array, new: _Members, blocks: Blocks,
-    state: Array, order: Array, offsets: Array, queue: Array,
+    state: Array, order: Array, offsets: Array, parts: int, queue: Array,
 ) -> None:  # fmt: skip
-    """Give the new lines their entries with every member whose row is cached for all its problem's segments."""
+    """Give the new lines their entries with every member whose row is cached for all its problem's segments.
+
+    Each part of a block works out the same `state`, and reads its share of the cached rows.
+    """
     while True:
-        p = claim(queue, 0)
-        if p >= queue[1]:
+        number = claim(queue, 0)
+        if number >= queue[1]:
             return
+        p, part = number // parts, number % parts
         first, stop, stride = new.starts[p], new.starts[p + 1], blocks.strides[p]
         fresh, low, high = first + new.kept[p], len(segment_starts), -1
         for k in range(first, stop):
@@ -167,8 +177,10 @@ def _gather(
                     store(offsets, count, (k - first) * (stride if by_column else 1))
                     count += 1
             length, source, target = segment_starts[segment + 1] - segment_starts[segment], -1, 0
-            for k in range(first if by_column else fresh, stop + 1):
-                if k == stop or item(state, k) == _CACHED:  # one row ahead, so that it can be prefetched
+            begin = first if by_column else fresh
+            end = begin + (stop - begin) * (part + 1) // parts
+            for k in range(begin + (stop - begin) * part // parts, end + 1):
+                if k == end or item(state, k) == _CACHED:  # one row ahead, so that it can be prefetched
                     slot = item(table.slot_of, segment * table.n_keys + item(new.rows, min(k, stop - 1))) - 1
                     following = segment_starts[segment] * table.capacity + slot * length
                     for i in range(count if source >= 0 else 0):
@@ -228,18 +240,19 @@ def _move_kept(
 
 
 @compiled
-def _mirror(blocks: Blocks, new: _Members, queue: Array) -> None:
+def _mirror(blocks: Blocks, new: _Members, parts: int, queue: Array) -> None:
     """Complete the kept lines from the new ones."""
     values, side = blocks.values, lanes(load_line(blocks.values, 0))
     while True:
-        p = claim(queue, 0)
-        if p >= queue[1]:
+        number = claim(queue, 0)
+        if number >= queue[1]:
             return
+        p, part = number // parts, number % parts
         at, stride, kept, size = blocks.starts[p], blocks.strides[p], new.kept[p], new.starts[p + 1] - new.starts[p]
         edge = kept // side * side
         for column in range(edge, size if kept < size else 0, side):
-            for line in range(0, edge, side):
+            for line in range(edge // side * part // parts * side, edge // side * (part + 1) // parts * side, side):
                 transpose_square(values, at + column * stride + line, at + line * stride + column, stride)
-        for line in range(edge, kept):
+        for line in range(edge, kept if part == 0 else 0):
             for column in range(kept, size):
                 store(values, at + line * stride + column, item(values, at + column * stride + line))

@@ -32,6 +32,7 @@ from gpusvm.solver.warm_start import start_from
 _EARLY = 0.3  # of a method's cost: pair steps that have gone that far seldom end soon
 _FIRST_RANK, _RANK_GROWTH = 32, 1.4
 _RANK_IN_A_SAMPLE = 0.7  # rare rows add to the rank, so a sample must leave room for them
+_LIKENESS = 0.5  # problems on one data set have like ranks: this share of what one sample shows holds for all
 _SAMPLING_SHARE = 0.05  # of the work so far: the most that an easy fit loses to samples that find nothing
 _FIRST_LOOK, _BETWEEN_LOOKS = 2e6, 1.15  # at what Newton steps would cost, since a look reads the whole gradient
 _WHOLE = 1024  # up to this size, the steps so far were taken on a single block, and no round has counted them
@@ -46,14 +47,20 @@ class Switches:
         self._switch = functools.cache(lambda p: Switch(gram, problems.only(p), options, monitor))
         self._problems, self._descends = problems, gram.kernel.name == "linear" and gram.data.is_sparse
         self._work, self._counted = np.zeros((2, 2, len(problems)))  # on steps and on the rest
+        self._least_ranks = np.zeros(len(problems), np.int64)  # learnt within a batch, so that threads change nothing
 
     def due(self, which: Array, on_steps: Array, others: Array, read: Callable[[int], Variables]) -> list[int]:
         """Count a round, and name the places in `which` whose pair steps should make way."""
         self._work[:, which] += on_steps, others
         places = np.flatnonzero((self._work[:, which].sum(axis=0) >= _FIRST_LOOK) & (others > 0)).tolist()
-        return [
-            k for k in places if self._switch(int(which[k])).is_due(*self._news(which[k]), functools.partial(read, k))
-        ]
+        due, least_rank = [], 0
+        for k in places:
+            switch = self._switch(int(which[k]))
+            switch.skip_ranks_below(max(least_rank, self._least_ranks[which[k]]))
+            due += [k] * switch.is_due(*self._news(which[k]), functools.partial(read, k))
+            least_rank = max(least_rank, int(_LIKENESS * switch.rank_seen))
+        self._least_ranks[which] = np.maximum(self._least_ranks[which], least_rank)
+        return due
 
     def _news(self, p: int) -> tuple[float, float]:
         (on_steps, others), self._counted[:, p] = self._work[:, p] - self._counted[:, p], self._work[:, p]
@@ -82,10 +89,14 @@ class Switch:
         self._usable = options.precision != "float32" and not gram.kernel.may_be_indefinite
         self._descends = self._linear and gram.data.is_sparse
         self._rank: int | None = _FIRST_RANK  # the next to be tried, until the interior-point method has run
-        self._rank_is_sampled, self._sampling = False, 0.0
+        self._rank_is_sampled, self._sampling, self.rank_seen = False, 0.0, 0
         self._patience, self._next_look = 1.0, _FIRST_LOOK
         self._due: Method | None = None
         self._in_float64 = False
+
+    def skip_ranks_below(self, rank: int) -> None:
+        if self._rank is not None and not self._rank_is_sampled:
+            self._rank = max(self._rank, int(rank))
 
     def is_due(self, step_work: float, other_work: float, read: Callable[[], Variables]) -> bool:
         """Count a round, and say whether the pair steps should make way. `read` gives the active variables."""
@@ -163,7 +174,7 @@ class Switch:
             else:
                 self._sampling = sampling
                 with serial_blas():
-                    found = sampled_rank(self._gram, self._live[1], 2 * self._rank, self._negligible)
+                    self.rank_seen = found = sampled_rank(self._gram, self._live[1], 2 * self._rank, self._negligible)
                 self._rank_is_sampled = found <= _RANK_IN_A_SAMPLE * min(2 * self._rank, len(self._live[1]))
                 self._rank = max(found, self._rank if self._rank_is_sampled else int(_RANK_GROWTH * self._rank))
         return False
