@@ -24,7 +24,8 @@ from gpusvm.training.settings import Examples, Settings
 from gpusvm.training.solution import Dual
 from gpusvm.training.train import Fit, finish_fit, workspace_for
 
-_FOLDS_THAT_REPAY_A_START, _SOLVES_THAT_REPAY_A_CACHE = 3, 10
+_FOLDS_THAT_REPAY_A_START = 3
+_SOLVES_THAT_REPAY_A_CACHE = 5  # of cheap rows, whose fresh pages cost about as much as computing them twice
 
 
 class Fold(NamedTuple):
