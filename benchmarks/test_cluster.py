@@ -9,7 +9,7 @@ import pytest
 from sklearn.base import clone
 
 import gpusvm
-from benchmarks.contenders import medians, seconds
+from benchmarks.contenders import seconds
 from benchmarks.datasets import CASES, generated
 
 pytest.importorskip("distributed")
@@ -45,10 +45,15 @@ def measured_rounds(client, X, y, monkeypatch):
 def test_two_workers_against_two_threads(benchmark, record, load):
     (X, y, *_), model = load("flights"), gpusvm.SVC(**CASES["flights"][1])
     local = partial(clone(model).set_params(n_jobs=2).fit, X, y)
-    with local_client([{}] * 2, 2) as client:
-        gpusvm.distributed.fit(model, X[:40_000], y[:40_000], client=client)
-        benchmark.pedantic(clone(model).fit, (X[:40_000], y[:40_000]))
-        alone, spread = medians([local, partial(gpusvm.distributed.fit, model, X, y, client=client)], 3)
+    benchmark.pedantic(clone(model).fit, (X[:40_000], y[:40_000]))
+
+    def on_a_cluster():
+        """It lives for one turn, since even an idle one slows the local fit."""
+        with local_client([{}] * 2, 2) as client:
+            gpusvm.distributed.fit(model, X[:40_000], y[:40_000], client=client)
+            return seconds(partial(gpusvm.distributed.fit, model, X, y, client=client))
+
+    alone, spread = np.median([(seconds(local), on_a_cluster()) for _ in range(3)], axis=0)
     record("flights on Dask, seconds", {"two local threads": alone, "two workers": spread, "ratio": spread / alone})
 
 
