@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 
 def fit_times(rows):
-    figure = Figure((7.5, 4.2), dpi=110, layout="constrained")
+    """Ordinary, hard and large cases, each beside the peers that were timed on it."""
+    figure = Figure((7.5, 1.2 + 0.42 * len(rows)), dpi=110, layout="constrained")
     ax, places = figure.add_subplot(), np.arange(len(rows))
     series = {
         "gpusvm": ["gpusvm"],
@@ -17,20 +18,24 @@ def fit_times(rows):
         "scikit-learn": ["scikit-learn"],
     }
     for k, ((label, columns), colour) in enumerate(zip(series.items(), ("tab:green", "tab:blue", "0.6"), strict=True)):
-        times = [min(row.get(column, np.inf) for column in columns) for row in rows]
-        bars = ax.barh(
-            places + 0.28 * (k - 1), np.where(np.isfinite(times), times, np.nan), 0.27, label=label, color=colour
-        )
-        ax.bar_label(bars, fmt="%.3g", fontsize=7, padding=2)
-    ax.set(
-        xscale="log",
-        xlabel="fit time on two CPU cores, seconds (log scale)",
-        yticks=places,
-        yticklabels=[row["case"] for row in rows],
-    )
+        cells = [
+            min((row[column] for column in columns if column in row), key=_seconds, default=np.nan) for row in rows
+        ]
+        bars = ax.barh(places + 0.28 * (k - 1), list(map(_seconds, cells)), 0.27, label=label, color=colour)
+        labels = [cell if isinstance(cell, str) else f"{cell:.3g}" for cell in cells]
+        ax.bar_label(bars, labels, fontsize=7, padding=2)
+    names = [f"{row['case']}\n{row['shape']}" for row in rows]
+    ax.set(xscale="log", xlabel="fit time on two CPU cores, seconds (log scale)", yticks=places)
+    ax.set_yticklabels(names, fontsize=8)
+    ax.margins(x=0.1, y=0.01)
     ax.invert_yaxis()
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure
+
+
+def _seconds(cell):
+    """A peer that was stopped has "over" its limit."""
+    return float(str(cell).removeprefix("over "))
 
 
 def score_against_time(rows):
@@ -49,5 +54,5 @@ def score_against_time(rows):
 
 if __name__ == "__main__":
     tables, folder = json.loads(Path(sys.argv[1]).read_text()), Path(sys.argv[2])
-    fit_times(tables["Fit, seconds"]).savefig(folder / "fit-times.png")
+    fit_times(tables["Fit, seconds"] + tables["Hard and large fits, seconds"]).savefig(folder / "fit-times.png")
     score_against_time(tables["Score against time"]).savefig(folder / "solvers.png")

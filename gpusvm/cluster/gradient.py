@@ -27,7 +27,7 @@ _ROUNDS_BETWEEN_COUNTS = 4
 class ShardedGradient:
     def __init__(self, data: ShardedMatrix, kernel: KernelFunction, width: Width) -> None:
         self._data, self._kernel, self._width, self._kept = data, kernel, width, KeptBlocks(width)
-        self._held, self._held_data = np.zeros(0, np.int64), list[Rows]()  # rows whose data the client has
+        self._held, self._held_data = np.zeros(0, np.int64), list[Rows]()  # rows whose data the client has, sorted
         self._pending: tuple[Array, ...] | None = None
         self._share = self.shrinking_pays_from = _SHRINK_SHARE
 
@@ -81,7 +81,7 @@ class ShardedGradient:
             found.values[:, slots] = np.where(better, own.values, found.values[:, slots])
             found.watched[owners == k] = own.watched
             held, held_data = [*held, self._rows[positions[own.positions >= 0]]], [*held_data, rows]
-        self._held, self._held_data = np.concatenate(held), [stacked(held_data)]
+        self._hold(held, held_data)
         self._extremes = np.full((2 * groups, len(slices)), -np.inf)
         self._extremes[:, slices > 0] = np.maximum.reduceat(found.values * signs, slice_starts[:-1][slices > 0], axis=1)
         self._extremes *= signs
@@ -92,13 +92,15 @@ class ShardedGradient:
 
     def _data_of(self, rows: Array) -> Rows:
         """From what is held. Only the free variables of a warm start have to be fetched."""
-        if len(lacking := rows[~np.isin(rows, self._held, kind="sort")]) or not self._held_data:
-            self._held, self._held_data = (
-                np.append(self._held, lacking),
-                [stacked([*self._held_data, self._data.fetch(lacking)])],
-            )
-        order = self._held.argsort()
-        return self._held_data[0][order[self._held.searchsorted(rows, sorter=order)]]
+        places = self._held.searchsorted(rows)
+        if len(lacking := rows[np.append(self._held, -1)[places] != rows]) or not self._held_data:
+            self._hold([self._held, lacking], [*self._held_data, self._data.fetch(lacking)])
+            places = self._held.searchsorted(rows)
+        return self._held_data[0][places]
+
+    def _hold(self, rows: list[Array], data: list[Rows]) -> None:
+        places = np.concatenate(rows).argsort()
+        self._held, self._held_data = np.concatenate(rows)[places], [stacked(data)[places]]
 
     def blocks(self, positions: Array, starts: Array) -> Pending[Blocks]:
         rows = self._rows[positions]
