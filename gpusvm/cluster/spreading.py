@@ -14,7 +14,7 @@ from distributed import get_worker
 from gpusvm.backends import select
 from gpusvm.cluster.shard import Placement, take, team_until_cancelled
 from gpusvm.cluster.sharded_matrix import ShardedMatrix
-from gpusvm.cluster.workers import live_workers
+from gpusvm.cluster.workers import awaited, live_workers, results_of
 from gpusvm.data.kernel_function import KernelFunction
 from gpusvm.data.matrix import HostMatrix
 from gpusvm.runtime.arrays import Array, Rows, runs_within
@@ -128,11 +128,7 @@ def spread_search(client: Any, work: Divisible, kernels: Sequence[object], n_fol
         futures = [client.submit(_run_part, shared, *part, pure=False) for part in todo]
         try:
             while futures:
-                try:
-                    result = futures[0].result(timeout=0.25)
-                except TimeoutError:
-                    live_workers(client)
-                    continue
+                (result,) = awaited(client, results_of(futures[:1]), lambda: live_workers(client))
                 del todo[0], futures[0]
                 yield result
         except CancelledError:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import asyncio
 import pickle
 import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError
+from collections.abc import Callable, Coroutine, Sequence
+from concurrent.futures import CancelledError, wait
 from typing import Any, TypeVar
 
 from distributed import KilledWorker
@@ -58,6 +58,25 @@ def _why_none_works(client: Any) -> str:
     return f"{cause} and fit again, which goes on from the checkpoint if one was set"
 
 
+def awaited(client: Any, work: Coroutine[Any, Any, Result], meanwhile: Callable[[], object]) -> Result:
+    """Waits in short spells, since a call to a dead worker may never return, and Ctrl-C must be seen.
+
+    Dask's own `result(timeout)` will not do: each spell starts a slow transfer again, and its exception keeps the
+    caller's futures, and so their data on the workers, until the garbage collector runs.
+    """
+    running = asyncio.run_coroutine_threadsafe(work, client.loop.asyncio_loop)
+    try:
+        while not wait([running], POLL).done:
+            meanwhile()
+        return running.result()
+    finally:
+        running.cancel()
+
+
+async def results_of(futures: Sequence[Any]) -> list[Any]:
+    return [await future for future in futures]
+
+
 class Workers:
     """Those that hold a matrix's shards."""
 
@@ -81,34 +100,32 @@ class Workers:
         try:
             return action()
         except (OSError, CancelledError, KilledWorker, RuntimeError, KeyError) as error:
-            own = isinstance(error, TimeoutError | FileNotFoundError | PermissionError)
-            if own or (
-                isinstance(error, RuntimeError | KeyError) and self.limits.keys() <= _identities(self.client).keys()
+            may_be_own = isinstance(error, RuntimeError | KeyError | TimeoutError)
+            if isinstance(error, FileNotFoundError | PermissionError) or (
+                may_be_own and self.limits.keys() <= _identities(self.client).keys()
             ):
                 raise
         raise WorkerLost
 
-    def results(self, futures: Sequence[Any], need_threads: bool = True) -> list[Any]:
-        """Waits in short spells, since a call to a dead worker may never return, and Ctrl-C must be seen.
+    def results(self, futures: Sequence[Any]) -> list[Any]:
+        return self._awaited(results_of(futures), need_threads=True)
 
-        A paused worker starts no task, though it still answers calls.
-        """
-        results, last_running = [], time.monotonic()
-        for future in futures:
-            while True:
-                try:
-                    results.append(self.guarded(lambda future=future: future.result(timeout=POLL)))  # type: ignore[misc]
-                    break
-                except TimeoutError:
-                    present = _identities(self.client)
-                if not self.limits.keys() <= present.keys():
-                    raise WorkerLost
-                if not need_threads or all(present[home]["status"] == "running" for home in self.limits):
-                    last_running = time.monotonic()
-                elif time.monotonic() - last_running > min(PATIENCE, self._max_time or PATIENCE):
-                    live_workers(self.client, POLL)
-                    raise WorkerLost
-        return results
+    def _awaited(self, work: Coroutine[Any, Any, Result], need_threads: bool) -> Result:
+        """A paused worker starts no task, though it still answers calls."""
+        last_running = time.monotonic()
+
+        def look() -> None:
+            nonlocal last_running
+            present = _identities(self.client)
+            if not self.limits.keys() <= present.keys():
+                raise WorkerLost
+            if not need_threads or all(present[home]["status"] == "running" for home in self.limits):
+                last_running = time.monotonic()
+            elif time.monotonic() - last_running > min(PATIENCE, self._max_time or PATIENCE):
+                live_workers(self.client, POLL)
+                raise WorkerLost
+
+        return self.guarded(lambda: awaited(self.client, work, look))
 
     def call(self, calls: Sequence[tuple[str, str, str, tuple[Any, ...]]]) -> list[Any]:
         """Each a worker, its actor's key, a method and arguments. One pickle is quicker than Dask's own way."""
@@ -127,8 +144,4 @@ class Workers:
             return [reply["result"] for reply in replies]
 
         packed = [(home, key, pickle.dumps(call, -1)) for home, key, *call in calls]
-        future = asyncio.run_coroutine_threadsafe(everyone(), self.client.loop.asyncio_loop)
-        try:
-            return [pickle.loads(reply) for reply in self.results([future], need_threads=False)[0]]
-        finally:
-            future.cancel()
+        return [pickle.loads(reply) for reply in self._awaited(everyone(), need_threads=False)]

@@ -1,5 +1,6 @@
 """On real Dask worker processes, on loopback."""
 
+import gc
 import os
 import signal
 import time
@@ -32,15 +33,19 @@ def leftovers(dask_worker):
     return [*dask_worker.data, *dask_worker.state.actors]
 
 
+def assert_nothing_stays(client):
+    deadline = time.monotonic() + 20
+    while any(client.run(leftovers, on_error="ignore").values()):
+        assert time.monotonic() < deadline, client.run(leftovers)
+        time.sleep(0.05)
+
+
 @pytest.fixture
 def client(cluster):
     """Every test also checks that nothing stays on the workers."""
     cluster.wait_for_workers(2, timeout=60)
     yield cluster
-    deadline = time.monotonic() + 20
-    while any(cluster.run(leftovers, on_error="ignore").values()):
-        assert time.monotonic() < deadline, cluster.run(leftovers)
-        time.sleep(0.05)
+    assert_nothing_stays(cluster)
 
 
 @pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])
@@ -91,6 +96,28 @@ def test_class_pairs_spread_whole_and_frames_predict(client, monkeypatch):
     assert (client.compute(gpusvm.distributed.predict(model, lazy), sync=True) == alone.predict(frame)).all()
     decisions = gpusvm.distributed.predict(model, da.from_array(X, (250, 2)), method="decision_function")
     np.testing.assert_allclose(client.compute(decisions, sync=True), values_of(alone, frame), atol=1e-3)
+
+
+def test_long_waits_leave_nothing_for_the_garbage_collector(client, monkeypatch):
+    X, y = blobs(900, k=4)
+    monkeypatch.setattr(workers, "POLL", 1e-4)
+    gc.disable()
+    try:
+        gpusvm.distributed.fit(gpusvm.SVC(), da.from_array(X, (250, 5)), da.from_array(y, 400), client=client)
+        gpusvm.GridSearchCV(gpusvm.SVC(), {"gamma": [0.01, 0.3]}, client=client).fit(X, y)
+        assert_nothing_stays(client)
+    finally:
+        gc.enable()
+
+
+class SlowToSend:
+    def __reduce__(self):
+        time.sleep(2 * workers.POLL)
+        return int, (7,)
+
+
+def test_a_result_may_travel_for_longer_than_a_spell_of_waiting(client):
+    assert workers.Workers(client, None).results([client.submit(SlowToSend)]) == [7]
 
 
 def test_searches_and_commands_spread(client, tmp_path, monkeypatch, capfd):
