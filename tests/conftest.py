@@ -1,14 +1,16 @@
-"""Every test that takes `device` runs on NumPy and on CUDA: on the GPU if there is one, else on the emulator."""
+"""Every test that takes `device` runs on NumPy, as it is and in rounds, and on CUDA: on a GPU, or the emulator."""
 
 import gc
 import importlib.util
 import os
 import sys
+from dataclasses import replace
 
 import pytest
 from hypothesis import HealthCheck, settings
 from numba.core.dispatcher import Dispatcher
 
+from gpusvm.backends.cpu import tuning
 from gpusvm.runtime import signatures
 from tests.emulator import stand_in
 from tests.emulator.compiler import host_compiler
@@ -45,9 +47,17 @@ def cuda():
     return "cuda"
 
 
-@pytest.fixture(params=["cpu", "cuda"])
+@pytest.fixture
+def early_rounds(monkeypatch):
+    """The CPU goes in rounds from a few hundred variables, so that small data covers the round loop."""
+    usual, limits = tuning.tuning_for, {"single_block": 384, "lone_block": 384, "largest_single_block": 0}
+    monkeypatch.setattr(tuning, "tuning_for", lambda *arguments: replace(usual(*arguments), **limits))
+    return "cpu"
+
+
+@pytest.fixture(params=["cpu", "early_rounds", "cuda"])
 def device(request):
-    return request.getfixturevalue("cuda") if request.param == "cuda" else "cpu"
+    return "cpu" if request.param == "cpu" else request.getfixturevalue(request.param)
 
 
 @pytest.fixture

@@ -70,6 +70,7 @@ class Tuning:
     batch_entries: int  # kernel entries to ask for in one call of `blocks`
     side_by_side: bool  # whether threads may each run problems of their own
     in_flight: int = 1  # batches that take turns on one thread
+    largest_single_block: int = 0  # up to here problems are solved whole if many of their variables end free
     keeps_all_rows: bool = False  # whether one row cache serves all problems, and holds what they use
 
 

@@ -1,8 +1,8 @@
 """Solves many problems together. This is the whole ladder: a problem climbs only as far as it has to.
 
 1. Start      from a sample, if it is large
-2. Optimise   in float32: as a single block if it is small, and else in rounds, between which
-              another method runs in float64 if the pair steps crawl
+2. Optimise   in float32: as a single block if it is small, or if pilots show that to be cheaper; else in
+              rounds, between which another method runs in float64 if the pair steps crawl
 3. Measure    float32's error. If it leaves no room within tol, step on; if it is too large, mend
               the variables near the margin; if that is not enough, compute v afresh and go on in float64
 4. Bound      float64's error. Unless it is negligible, compute v afresh and go on, a few times at most
@@ -11,6 +11,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -48,6 +49,8 @@ _CHEAPER_IN_FLOAT64 = 4 * PROBED  # up to this size, measuring the error costs m
 _NEGLIGIBLE = 0.01  # times tol: an error that is bounded by this is not worth computing v again
 _LEAST_SHARE = 0.5  # of tol: stepping on to less costs more than mending the error
 _REPAY_A_BOUND = 8  # problems, whose probes cost as much as a block in both widths
+_PILOTS_FROM = 6  # problems: fewer share too little to repay going in two lots
+_FREE_SHARE_FOR_BLOCKS = 1 / 6  # rounds and single blocks were measured to cost the same between 0.12 and 0.2
 _MOST_REFINEMENTS = 4  # each leaves a small fraction of the last one's error, or none will
 
 
@@ -83,7 +86,7 @@ class _Solve:
     def run(self) -> None:
         everything, width = np.arange(len(self._problems)), self._first_width()
         start_from_samples(Run(self._gram, self._problems, width, self._options, self._monitor), everything)
-        self._optimise(everything, width, self._options)
+        self._optimise_after_pilots(everything, width)
         if width == FLOAT32:
             self._check_float32(self._in_doubt(np.flatnonzero(~self._in_float64)))
         self._check_float64(np.flatnonzero(self._in_float64))
@@ -181,10 +184,26 @@ class _Solve:
         self._problems.warm[which] = False  # their v is the best there is
         self._optimise(which, width, options)
 
-    def _optimise(self, which: Array, width: Width, options: Options) -> None:
+    def _optimise_after_pilots(self, which: Array, width: Width) -> None:
+        """Rounds cost more with every free variable, and a single block does not. A few problems show how many."""
+        problems, tuning, whole = self._problems, self._gram.tuning(width), 0
+        middling = which[(tuning.single_block < problems.sizes) & (problems.sizes <= tuning.largest_single_block)]
+        if len(middling) >= _PILOTS_FROM and not problems.warm.any():
+            count = math.isqrt(len(middling))
+            pilots = middling[(2 * np.arange(count) + 1) * len(middling) // (2 * count)]
+            self._optimise(pilots, width, self._options)
+            x, which = problems.variables.at(problems.members(pilots)[0]), np.setdiff1d(which, pilots)
+            if (
+                self._monitor.stop is None
+                and np.mean((x.lower < x.beta) & (x.beta < x.upper)) >= _FREE_SHARE_FOR_BLOCKS
+            ):
+                whole = tuning.largest_single_block
+        self._optimise(which, width, self._options, whole)
+
+    def _optimise(self, which: Array, width: Width, options: Options, whole: int = 0) -> None:
         gram, problems, tuning = self._gram, self._problems, self._gram.tuning(width)
         self._in_float64[which] |= width == FLOAT64
-        finished = problems.sizes[which] <= (tuning.single_block if len(which) > 2 else tuning.lone_block)
+        finished = problems.sizes[which] <= max(whole, tuning.single_block if len(which) > 2 else tuning.lone_block)
         finished &= problems.noise[which] <= options.aim
         if finished.any():
             small = which[finished]

@@ -15,6 +15,7 @@ from gpusvm.solver.problems import Variables
 
 _KEPT_SHARE = 0.5  # of a set that cannot hold all free variables: fewer repeat work, and more starve the violators
 _ROOM_PER_FREE = 1.3  # of one that can, so that the violators' room grows with it
+_LEAST_MEMBERS = 512  # of a round's sets together: with fewer, its calls cost more than its entries
 
 
 class Room(NamedTuple):
@@ -28,7 +29,8 @@ def room_for(tuning: Tuning, sizes: Array, n_free: Array, n_support: Array) -> R
     need be no larger than the solution so far.
     """
     wanted = np.minimum(np.maximum(sizes // 10, np.minimum(2 * n_free, sizes // 4)), n_support)
-    ordinary = np.maximum(tuning.least_working_set, np.minimum(wanted, tuning.working_set))
+    least = max(tuning.least_working_set, _LEAST_MEMBERS // len(sizes))
+    ordinary = np.minimum(np.maximum(least, wanted), tuning.working_set)
     ample = (_ROOM_PER_FREE * n_free).astype(np.int64) + np.minimum(ordinary, 128)
     largest = max(tuning.working_set, min(tuning.largest_working_set, math.isqrt(tuning.round_entries // len(sizes))))
     holds_all = ample <= largest

@@ -112,7 +112,7 @@ def entries(monkeypatch):
 
 
 @pytest.mark.parametrize("cache", [None, 1])
-def test_kernel_rows_are_computed_once_if_they_fit(cache, entries):
+def test_kernel_rows_are_computed_once_if_they_fit(cache, entries, early_rounds):
     X, y = blobs(1200, 150, spread=2)
     search = gpusvm.GridSearchCV(gpusvm.SVC(gamma=0.002, cache_size=cache), {"C": [1, 3, 9]}, cv=4, refit=False).fit(
         X, y
@@ -135,7 +135,7 @@ def test_a_search_caches_rows_that_one_fit_would_compute_again(entries, monkeypa
 
 @pytest.mark.parametrize("gammas", [[0.001, 0.002, 0.004], ["scale"]])
 @pytest.mark.parametrize(("k", "density"), [(2, 1), (3, 1), (2, 0.15)])
-def test_distances_are_shared_by_all_values_of_gamma_and_change_no_bit(gammas, k, density, monkeypatch):
+def test_distances_are_shared_by_all_values_of_gamma_and_change_no_bit(gammas, k, density, monkeypatch, early_rounds):
     X, y = blobs(1500, 300, k, spread=2, density=density)
     search = gpusvm.GridSearchCV(gpusvm.SVC(), {"gamma": gammas}, cv=3, refit=False, scoring=mean_value)
     computed, compute = [], Segments._compute

@@ -11,8 +11,8 @@ import gpusvm
 from tests.support import FORMS, data_for, true_violations
 
 pytestmark = pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="long double is no wider than double")
-# Both sides of: float64 from the start, a single block in a batch, a lone block, and merging equal rows.
-SIZES = (7, 40, 256, 257, 384, 385, 512, 513, 1536, 1537, 2047, 2048)
+# Both sides of: float64 from the start, stages, a single block in a batch, merging equal rows, and a lone block.
+SIZES = (7, 40, 256, 257, 384, 385, 512, 513, 1400, 1401, 2047, 2048, 2049)
 
 
 def random_fit(seed, device="cpu", sizes=SIZES):

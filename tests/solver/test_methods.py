@@ -108,7 +108,7 @@ def test_easy_and_indefinite_problems_stay_with_pair_steps(methods, parameters):
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_wide_sparse_data_starts_from_coordinate_descent(device, methods, form):
+def test_wide_sparse_data_starts_from_coordinate_descent(device, methods, form, early_rounds):
     X, y = data_for(form, 1200, d=3000, density=0.005)
     model = getattr(gpusvm, form)(kernel="linear", device=device).fit(X, y)
     assert methods[0] == "coordinates" and model.converged_.all() and true_violations(model, X, y) <= 2e-3

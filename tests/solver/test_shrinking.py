@@ -8,7 +8,7 @@ from gpusvm.solver.shrinking import ActiveSet
 from tests.support import blobs, kernel_matrix, small_rounds
 
 
-def test_unshrinking_gives_the_true_gradient(device, monkeypatch):
+def test_unshrinking_gives_the_true_gradient(device, monkeypatch, early_rounds):
     X, y = blobs(500 if device == "cuda" else 1500, 3)
     unshrink = ActiveSet.unshrink
 

@@ -109,7 +109,7 @@ class CpuEngine(HostEngine):
         self._entry_cost = cost * width.itemsize / 4
         self.caches_rows = cost > tuning.CACHING_PAYS_FROM and kernel.code != LINEAR
         self.caches_reused_rows = cost > tuning.REUSE_PAYS_FROM and kernel.code != LINEAR
-        self.tuning = tuning.tuning_for(self.caches_rows)
+        self.tuning = tuning.tuning_for(self.caches_rows, self._entry_cost)
 
     def pack_targets(self, data: Matrix, rows: Array, keep: bool = False) -> Packed:
         assert isinstance(data, HostMatrix)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from gpusvm.backends.interface import Tuning
 from gpusvm.data.matrix import Matrix
 from gpusvm.runtime.simd import LINE_BYTES, PANEL_BYTES
@@ -17,21 +19,25 @@ REUSE_PAYS_FROM = MEMORY_READ_COST * (1.5 if PANEL_BYTES > LINE_BYTES else 0.75)
 SIFTING_FROM = 1.0  # columns for each entry of a panel: with more, it lacks most of those that a source has
 OPERAND_BYTES = 16 << 20  # rows packed at a time: enough to share among many cores, and little beside the data
 SOURCE_BYTES = 256 << 10  # every panel reads all sources in short pieces, which is quick only from the second cache
+_LONE_BLOCK_NANOSECONDS = 3e7  # of one core: about what the interpreter spends on the rounds of a lone problem
 
 
 def entry_cost(data: Matrix) -> float:
     return _KERNEL_FUNCTION_COST + data.mean_row_length * (_SPARSE_ENTRY_COST if data.is_sparse else 1)
 
 
-def tuning_for(caches_rows: bool) -> Tuning:
+def tuning_for(caches_rows: bool, cost: float = MEMORY_READ_COST) -> Tuning:
+    """`cost` is that of one entry."""
+    lone_block = int(math.sqrt(_LONE_BLOCK_NANOSECONDS / (cost * NANOSECONDS_PER_COST)))
     return Tuning(
-        least_working_set=64,  # below this, a round's calls cost more than its entries
+        least_working_set=64,  # one panel: a smaller set takes as long
         working_set=1024,  # a larger block leaves the second cache, and slows every pair step
         largest_working_set=8192,  # 256 MB of float32
         round_entries=1 << 26,  # the same
         round_variables=1 << (20 if caches_rows else 16),  # cached rows want wide tiles, cheap ones the second cache
-        single_block=640 if caches_rows else 384,  # class pairs compute a quarter of it, and rounds about as much
-        lone_block=384,  # beyond this, most of its lines are never read
+        single_block=1400,  # class pairs compute a quarter of it; rounds cost as much when a tenth is free
+        largest_single_block=4096,  # beyond this, writing the block costs more than rounds do on most data
+        lone_block=min(max(lone_block, 384), 2048),  # beyond this, writing lines that are never read costs more
         batch_entries=1 << 21,  # the blocks are still in the third cache when they are stepped
         side_by_side=True,
     )

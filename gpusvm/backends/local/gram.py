@@ -59,12 +59,23 @@ class LocalGram:
     def tuning(self, width: Width) -> Tuning:
         tuning = self.engine(width).tuning
         largest = tuning.largest_working_set // (1 if self._reused else 2)  # one solve does not repay the fresh pages
-        entries = tuning.round_entries
+        entries, cache_entries = tuning.round_entries, self._workspace.cache_bytes // (width.itemsize * side_by_side())
         if not self.engine(width).remote:
-            entries = min(entries, self._workspace.cache_bytes // (_CACHE_PER_BLOCK * width.itemsize * side_by_side()))
-            tuning = replace(tuning, working_set=min(tuning.working_set, max(_LEAST_BLOCK, math.isqrt(entries))))
+            entries = min(entries, cache_entries // _CACHE_PER_BLOCK)
+            side = max(_LEAST_BLOCK, math.isqrt(entries))
+            tuning = replace(tuning, working_set=min(tuning.working_set, side), lone_block=min(tuning.lone_block, side))
+            if self._reused:  # rounds would find a block's entries in the cache, however dear they are
+                tuning = replace(tuning, single_block=min(tuning.single_block, tuning.lone_block))
         largest = max(tuning.working_set, min(largest, math.isqrt(entries)))
-        return replace(tuning, largest_working_set=largest, round_entries=entries, keeps_all_rows=self._is_ample(width))
+        # The classes' own blocks are kept, with up to this many entries for each row.
+        whole = min(tuning.largest_single_block, math.isqrt(entries), cache_entries // (2 * self.data.shape[0]))
+        return replace(
+            tuning,
+            largest_working_set=largest,
+            largest_single_block=whole,
+            round_entries=entries,
+            keeps_all_rows=self._is_ample(width),
+        )
 
     def gradient(self, width: Width) -> Gradient:
         with self._lock:
