@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from sklearn.datasets import make_classification
+from sklearn.preprocessing import scale
 
 from benchmarks.datasets import CASES
 
@@ -33,3 +35,17 @@ def test_beside_the_baseline(benchmark, record, load, checkouts, name):
         "Prediction beside the baseline, seconds", {"case": name, **compared(race(checkouts, "model.predict(X_test)"))}
     )
     assert results[0][1]
+
+
+@pytest.mark.parametrize(
+    ("classes", "size", "d"),
+    [(2, 500, 64), (2, 1500, 10), (2, 5000, 64), (10, 2000, 256), (30, 800, 32), (100, 60, 128)],
+)
+def test_other_shapes(benchmark, record, checkouts, classes, size, d):
+    X, y = make_classification(
+        classes * size, d, n_informative=d // 2 + 3, n_redundant=0, n_classes=classes, class_sep=2, random_state=0
+    )
+    for checkout in checkouts:
+        checkout.timed("None", X=scale(X), y=y)
+    fits = benchmark.pedantic(race, (checkouts, "gpusvm.SVC(C=4).fit(X, y)"))
+    record("Generated classes, seconds", {"classes": classes, "rows of each": size, "features": d, **compared(fits)})

@@ -1,5 +1,7 @@
 """Which problems are solved whole, and that it changes neither their optimum nor how they stop."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from sklearn import svm
@@ -12,15 +14,15 @@ from tests.support import blobs, true_violations
 
 @pytest.fixture
 def blocks(monkeypatch):
-    """The sizes of the problems that were fetched whole."""
-    sizes, fetch = [], LocalGram.blocks
+    """The problems that were fetched whole, each by its first and last row."""
+    found, fetch = set(), LocalGram.blocks
 
     def noting(self, rows, starts, width):
-        sizes.extend(size for size in np.diff(starts).tolist() if size > 256)  # smaller ones are probes
+        found.update((rows[a], rows[b - 1]) for a, b in pairwise(starts) if b - a > 256)  # smaller ones are probes
         return fetch(self, rows, starts, width)
 
     monkeypatch.setattr(LocalGram, "blocks", noting)
-    return sizes
+    return found
 
 
 def classes_of(size, count, distance):
@@ -30,7 +32,7 @@ def classes_of(size, count, distance):
 
 @pytest.mark.parametrize(
     ("size", "count", "distance", "whole"),
-    [(700, 4, 9, 6), (701, 4, 9, 0), (701, 4, 2, 4), (701, 3, 2, 0), (2048, 4, 2, 4), (2049, 4, 2, 0)],
+    [(700, 5, 9, 10), (701, 5, 9, 0), (701, 5, 2, 7), (701, 3, 2, 0), (2048, 4, 2, 4), (2049, 4, 2, 0)],
 )
 def test_pilots_send_pairs_with_many_free_variables_to_single_blocks(blocks, size, count, distance, whole):
     X, y = classes_of(size, count, distance)
