@@ -22,7 +22,11 @@ def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
 
 
 def compiled_sums(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Lets the compiler regroup sums, so that they vectorise. It regroups them the same way in every run."""
+    """Lets the compiler regroup sums, so that they vectorise.
+
+    A loop that sums must store nothing. One that stores is vectorised only where its arrays lie far enough apart,
+    and the sum's last bit would depend on their addresses.
+    """
     return compiled(function, fastmath={"reassoc", "contract"})
 
 

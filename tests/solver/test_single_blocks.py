@@ -18,7 +18,7 @@ def blocks(monkeypatch):
     found, fetch = set(), LocalGram.blocks
 
     def noting(self, rows, starts, width):
-        found.update((rows[a], rows[b - 1]) for a, b in pairwise(starts) if b - a > 256)  # smaller ones are probes
+        found.update((rows[a], rows[b - 1]) for a, b in pairwise(starts) if b - a > 512)  # smaller ones are probes
         return fetch(self, rows, starts, width)
 
     monkeypatch.setattr(LocalGram, "blocks", noting)

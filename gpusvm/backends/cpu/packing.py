@@ -92,15 +92,14 @@ def _pack_dense(
         if lanes == 1:
             packed = values[line * d :]
             for k in range(d):
-                packed[k] = rounded = real(row[k] - centre[k])
-                norm += np.float64(rounded) * rounded
+                packed[k] = row[k] - centre[k]
         else:
             at = (line - line % lanes) * d + line % lanes
             for k in range(d):
                 store(values, at + k * lanes, row[k] - centre[k])
-            for k in range(d):
-                rounded = real(row[k] - centre[k])
-                norm += np.float64(rounded) * rounded
+        for k in range(d):
+            rounded = real(row[k] - centre[k])
+            norm += np.float64(rounded) * rounded
         norms[line] = norm
 
 

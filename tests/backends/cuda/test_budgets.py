@@ -149,11 +149,10 @@ def test_dead_models_leave_nothing_on_the_device(emulator, on_device):
 
 def test_five_hundred_models_fit_a_small_card(emulator):
     X, y = blobs(300, 20)
-    fitted, before = pickle.dumps(gpusvm.SVC().fit(X, y).set_params(device="cuda")), emulator.used
-    emulator.capacity = before + (32 << 20)  # another test's model may be alive, with the stream that all share
+    fitted, emulator.capacity = pickle.dumps(gpusvm.SVC().fit(X, y).set_params(device="cuda")), 32 << 20
     models = [pickle.loads(fitted) for _ in range(500)]
     assert len({model.decision_function(X[:1])[0] for model in models}) == 1
-    assert emulator.used - before < 1.2 * 500 * models[0].support_vectors_.nbytes and emulator.counts["streams"] <= 1
+    assert emulator.used < 1.2 * 500 * models[0].support_vectors_.nbytes and emulator.counts["streams"] == 1
 
 
 @pytest.mark.parametrize("on_device", [False, True])
