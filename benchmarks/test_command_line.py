@@ -47,7 +47,7 @@ def test_a_first_script(benchmark, record, request, tmp_path):
 
 def test_start_up(benchmark, record, request, load, tmp_path):
     load("a9a")
-    folder = Path(request.config.getoption("--data"))
+    folder = Path(request.config.getoption("--data")).resolve()
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
     environment |= {"NUMBA_CACHE_DIR": str(tmp_path / "numba"), "PYTHONPYCACHEPREFIX": str(tmp_path / "python")}
 
