@@ -36,13 +36,18 @@ class _Library(JITCodeLibrary):
 
 
 class _EntryLibrary(_Library):
+    def add_ir_module(self, module: Any) -> None:
+        """Attributes go on before the module is parsed, since llvmlite 0.44 misplaces those that are added later."""
+        for function in module.functions:
+            if function.name.startswith("_ZN7cpython") and function.blocks:  # unpacks the arguments: long, and run once
+                function.attributes.add("noinline")
+                function.attributes.add("optnone")
+        super().add_ir_module(module)
+
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if function.linkage.name == "linkonce_odr":  # a subroutine: once inlined, it can go
                 function.linkage = "internal"
-            elif function.name.startswith("_ZN7cpython"):  # unpacks the arguments: long, and run once a call
-                function.add_function_attribute("noinline")
-                function.add_function_attribute("optnone")
         super()._optimize_final_module()
 
 
