@@ -54,11 +54,11 @@ def test_probabilities_follow_classes_and_repeat():
 
 @pytest.mark.parametrize(("form", "flags"), [("SVR", "-s 3"), ("NuSVR", "-s 4")])
 def test_the_laplace_scale(form, flags):
+    """One draw of the folds varies by 2%, and LIBSVM's cannot be seeded from here, so means are compared."""
     X, y = wave(600)
-    reference = svmutil.svm_train(y, dense(X).tolist(), f"{flags} -q -b 1 -g 0.2")
-    assert getattr(gpusvm, form)(gamma=0.2, probability=True).fit(X, y).laplace_scale_ == pytest.approx(
-        reference.get_svr_probability(), rel=0.05
-    )
+    theirs = [svmutil.svm_train(y, X.tolist(), f"{flags} -q -b 1 -g 0.2").get_svr_probability() for _ in range(10)]
+    ours = [getattr(gpusvm, form)(gamma=0.2, probability=True, random_state=k).fit(X, y) for k in range(10)]
+    assert np.mean([model.laplace_scale_ for model in ours]) == pytest.approx(np.mean(theirs), rel=0.05)
 
 
 def test_one_class_probabilities():
