@@ -44,6 +44,10 @@ class Variables(NamedTuple):
     def at(self, index: Array | slice) -> Variables:
         return Variables(*(array[index] for array in self))
 
+    def free(self) -> Array:
+        """Marks those that are strictly inside their box."""
+        return (self.lower < self.beta) & (self.beta < self.upper)
+
 
 @dataclass
 class Problems:

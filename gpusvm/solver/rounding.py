@@ -74,7 +74,7 @@ def refresh(gram: Gram, problem: Problems, memory: float) -> None:
         x.v[:], x.basis[:], problem.exact_at[:] = x.t - sums[inverse], x.beta, x.beta
         problem.errors[:] = _EPSILON * (size * roots[inverse] + 4 * np.abs(x.t))
         # Nor can v be steered more finely than the last digit of a free variable moves it.
-        free = (x.lower < x.beta) & (x.beta < x.upper)
+        free = x.free()
         grain = _EPSILON * np.abs(terms[inverse][free]).max(initial=0) * roots[beta != 0].max(initial=0)
         problem.noise[:] = 2 * problem.errors[x.beta != 0].max(initial=0) + 4 * grain
 

@@ -113,7 +113,7 @@ def run_rounds(run: Run, which: Array) -> None:
         return
     tuning, which = run.gram.tuning(run.width), which[run.problems.row_sets[which].argsort(kind="stable")]
     x = run.problems.variables
-    n_free = np.add.reduceat((x.lower < x.beta) & (x.beta < x.upper), run.problems.starts[:-1], dtype=np.int64)[which]
+    n_free = np.add.reduceat(x.free(), run.problems.starts[:-1], dtype=np.int64)[which]
     batches = batches_of(which, run.problems.sizes[which], n_free, tuning)
     if tuning.side_by_side and (n_free.all() or not tuning.keeps_all_rows):
         current_team().for_each(lambda batch: _take_turns(run, [batch], 1), batches)

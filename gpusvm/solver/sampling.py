@@ -50,7 +50,7 @@ def start_from_samples(run: Run, which: Array) -> None:
     run_rounds(rough, np.arange(len(which)))
     problems.steps[which] += sample.steps
     x, firsts = sample.variables, sample.starts[:-1]
-    free = (x.lower < x.beta) & (x.beta < x.upper)
+    free = x.free()
     n_free, n_support = (np.add.reduceat(marks / chances, firsts) for marks in (free, x.beta != 0))
     good = (sample.outcomes == 0) & (n_free <= _MOST_FREE_SHARE * n_support)
     if run.monitor.stop is not None:

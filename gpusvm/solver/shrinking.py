@@ -52,7 +52,7 @@ class ActiveSet:
         x, self._cohorts = self._x, list[_Cohort]()
         self.indices, self.starts = np.arange(len(x.v)), batch.starts
         self._parked = x.beta.copy()
-        self.free = (x.lower < x.beta) & (x.beta < x.upper)
+        self.free = x.free()
         self.n_free, self.n_support = (
             np.add.reduceat(marks, self.starts[:-1], dtype=np.int64) for marks in (self.free, x.beta != 0)
         )

@@ -193,10 +193,7 @@ class _Solve:
             pilots = middling[(2 * np.arange(count) + 1) * len(middling) // (2 * count)]
             self._optimise(pilots, width, self._options)
             x, which = problems.variables.at(problems.members(pilots)[0]), np.setdiff1d(which, pilots)
-            if (
-                self._monitor.stop is None
-                and np.mean((x.lower < x.beta) & (x.beta < x.upper)) >= _FREE_SHARE_FOR_BLOCKS
-            ):
+            if self._monitor.stop is None and x.free().mean() >= _FREE_SHARE_FOR_BLOCKS:
                 whole = tuning.largest_single_block
         self._optimise(which, width, self._options, whole)
 

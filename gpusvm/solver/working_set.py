@@ -83,7 +83,7 @@ class WorkingSets:
 
     def keep(self, moved: Variables, room: Room) -> None:
         """Only free members stay; if there are too many, the longest-serving make way."""
-        free = (moved.lower < moved.beta) & (moved.beta < moved.upper)
+        free = moved.free()
         new = Members.blank(len(free), len(room.capacity))
         _keep(self.members, free, room.most_kept, new)
         self.members, self._capacity = new.trimmed(), room.capacity

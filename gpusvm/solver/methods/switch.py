@@ -127,7 +127,7 @@ class Switch:
             return None
         x, options = self._x, self._options
         rounds: float = newton.FEWEST_ROUNDS
-        size = newton.block_size(self._n, int(((x.lower < x.beta) & (x.beta < x.upper)).sum()), options.memory_share)
+        size = newton.block_size(self._n, int(x.free().sum()), options.memory_share)
         if size and on_steps >= rounds * work.newton_round(self._gram, self._n, size):  # only then is v worth reading
             x = x if read is None else read()
             rounds, size = newton.expected_rounds(x, self._problem.groups, options.tol, options.memory_share)
