@@ -23,7 +23,18 @@ def is_on_device(array: Any) -> bool:
     sparse = sys.modules.get("cupyx.scipy.sparse")
     if sparse is not None and sparse.issparse(array):
         return True
-    return hasattr(array, "__dlpack_device__") and array.__dlpack_device__()[0] in _CUDA_DLPACK_DEVICES
+    if hasattr(array, "__dlpack_device__"):
+        return array.__dlpack_device__()[0] in _CUDA_DLPACK_DEVICES
+    return hasattr(array, "__cuda_array_interface__")
+
+
+def shape_of(array: Any) -> tuple[int, ...]:
+    """Neither DLPack nor the CUDA array interface promises a `shape` attribute."""
+    if not is_on_device(array):
+        return np.shape(array)
+    from gpusvm.backends.cuda.device_matrix import as_cupy
+
+    return as_cupy(array).shape
 
 
 def on_host(array: Any) -> Any:

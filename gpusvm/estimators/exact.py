@@ -108,9 +108,9 @@ class ExactEstimator(KernelEstimator):
 
     def _training_matrix(self, X: Any, reset: bool = True) -> Matrix:
         if callable(self.kernel):
+            X = _indexable(X)
             if len(getattr(X, "shape", ())) == 2:
                 self.n_features_in_ = X.shape[1]
-            X = _indexable(X)
             if 8 * length_of(X) ** 2 <= machine.cache_bytes(self.cache_size):
                 return inputs.as_kernel_matrix(self._called_kernel(X, X))
             return CalledMatrix(length_of(X), lambda *sides: self._called_kernel(*(_items(X, rows) for rows in sides)))
@@ -175,7 +175,7 @@ class ExactEstimator(KernelEstimator):
 
     def _rows_to_predict(self, X: Any) -> Matrix:
         """LIBSVM's files do not say how many features there were, only which ones the vectors use."""
-        is_wider = self._open_width and np.ndim(X) == 2 and np.shape(X)[1] > self._model.n_features
+        is_wider = self._open_width and len(shape := inputs.shape_of(X)) == 2 and shape[1] > self._model.n_features
         return inputs.as_matrix(X) if is_wider else super()._rows_to_predict(X)
 
     def _map_through_callable(self, X: Any, finish: Callable[[Array], Array]) -> Array:
@@ -206,4 +206,4 @@ def _items(X: Any, rows: Array) -> Any:
 
 
 def length_of(X: Any) -> int:
-    return X.shape[0] if hasattr(X, "shape") else len(X)
+    return inputs.shape_of(X)[0] if hasattr(X, "shape") or inputs.is_on_device(X) else len(X)

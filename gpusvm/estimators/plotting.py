@@ -52,7 +52,7 @@ def plot_decision(
     except ImportError:
         raise ImportError("plot_decision needs matplotlib: install gpusvm with the extra [plot]") from None
     model = estimator._fitted_model()
-    rows = on_host(estimator._matrix(inputs.on_host(X), reset=False)).take(np.arange(np.shape(X)[0]))
+    rows = on_host(estimator._matrix(inputs.on_host(X), reset=False)).take(np.arange(inputs.shape_of(X)[0]))
     predictor = estimator._predictor(model)
     if unknown := [feature for feature in features or () if isinstance(feature, str) and feature not in names]:
         raise ValueError(f"the estimator has no feature {unknown[0]!r}")

@@ -6,6 +6,7 @@ CuPy's compiled modules reach the runtime through a table of C functions, which 
 import atexit
 import ctypes
 import itertools
+import time
 
 import cupy_backends.cuda.api.runtime as real
 
@@ -16,11 +17,12 @@ _OUT_OF_MEMORY = 2
 _INVALID_DEVICE = 101
 _NOT_READY = 600
 _handles = itertools.count(100)
+_moments = {}  # when each event that keeps time was reached
 FUNCTIONS = {}
 
 
 def function(signature):
-    """The result and the arguments: O for an object, L for a pointer or a size, i for an int."""
+    """The result and the arguments: O for an object, L for a pointer or a size, i for an int, f for a float."""
 
     def register(handler):
         FUNCTIONS[handler.__name__] = handler, signature
@@ -85,6 +87,11 @@ def free(address):
     with lock:
         machine.finish_all()
         machine.used -= machine.device_memory.remove(address)
+
+
+@function("OL")
+def pointerGetAttributes(address):
+    return real.PointerAttributes(machine.device_memory.holding(address, 1)[1], address, 0, real.memoryTypeDevice)
 
 
 @function("LL")
@@ -166,15 +173,30 @@ def deviceSynchronize():
     machine.finish_all()
 
 
-@function("L")
-def eventCreateWithFlags(*flags):
+@function("Li")
+def eventCreateWithFlags(flags):
     touch_card()
-    return next(_handles)
+    event = next(_handles)
+    if not flags & real.eventDisableTiming:
+        _moments[event] = None
+    return event
 
 
 @function("OLL")
 def eventRecord(event, handle):
-    machine.events[event] = (stream := machine.stream(handle)), stream.end
+    stream = machine.stream(handle)
+    if event in _moments:
+        _moments[event] = None
+        stream.queue(lambda: _moments.update({event: time.perf_counter()}))
+    machine.events[event] = stream, stream.end
+
+
+@function("fLL")
+def eventElapsedTime(start, end):
+    """In milliseconds. CUDA refuses events that keep no time, or that have not been reached."""
+    if _moments.get(start) is None or _moments.get(end) is None:
+        raise Misuse("an event has no time")
+    return 1e3 * (_moments[end] - _moments[start])
 
 
 @function("OL")
@@ -200,6 +222,7 @@ def eventSynchronize(event):
 def eventDestroy(event):
     machine.contexts.add(machine.card)
     machine.events.pop(event, None)
+    _moments.pop(event, None)
 
 
 @function("OLL")
@@ -216,6 +239,8 @@ FUNCTIONS |= {
     "deviceGetAttribute": (lambda *_: 0, "i"),
     "pointerGetMemoryType": (lambda *_: 2, "i"),
     "driverGetVersion": (lambda: 12090, "i"),
+    "hostRegister": (lambda *_: None, "O"),  # the emulated card can read all of the host's memory
+    "hostUnregister": (lambda *_: None, "O"),
 }
 
 
@@ -231,11 +256,12 @@ class Driver:
         return 0
 
 
-_C_TYPES = {"O": "void*", "L": "long long", "i": "int"}
+_C_TYPES = {"O": "void*", "L": "long long", "i": "int", "f": "float"}
 _PRELUDE = """
 extern "C" {
 void* PyObject_CallFunction(void*, const char*, ...);
 long long PyLong_AsLongLong(void*);
+double PyFloat_AsDouble(void*);
 void Py_DecRef(void*), *Py_BuildValue(const char*, ...), *handlers[64];
 int ended;
 """
@@ -250,8 +276,9 @@ def _trampoline(number, name, signature):
     if result == "O":
         body = f'return ended ? Py_BuildValue("") : {call};'
     else:
-        body = f"if (ended) return 0; void* r = {call}; if (!r) return {0 if result == 'L' else -1};"
-        body += "long long value = PyLong_AsLongLong(r); Py_DecRef(r); return value;"
+        body = f"if (ended) return 0; void* r = {call}; if (!r) return {-1 if result == 'i' else 0};"
+        read = "PyFloat_AsDouble" if result == "f" else "PyLong_AsLongLong"
+        body += f"auto value = {read}(r); Py_DecRef(r); return value;"
     return f"{_C_TYPES[result]} call_{name}({parameters}) {{ {body} }}\n"
 
 

@@ -1,4 +1,4 @@
-"""Data that the caller already has on a GPU: CuPy arrays, CuPy sparse matrices, or anything with DLPack."""
+"""Data that the caller already has on a GPU: CuPy's, or anything with DLPack or the CUDA array interface."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import Any
 import cupy
 import numpy as np
 import scipy.sparse as sp
+from cupy.cuda import runtime
 from cupyx.scipy import sparse as device_sparse
 
 from gpusvm.backends.cuda.contexts import on_gpu
@@ -24,17 +25,26 @@ _ENTRIES_PER_COPY = 1 << 21
 _OUTSIDE = 2  # as in kernels/gather.cu
 
 
-def _as_cupy(array: Any) -> Any:
-    return array if isinstance(array, cupy.ndarray) or device_sparse.issparse(array) else cupy.from_dlpack(array)
+def as_cupy(array: Any) -> Any:
+    """The same memory as a CuPy array. Its own GPU is current meanwhile, or CuPy would copy it to another."""
+    if isinstance(array, cupy.ndarray) or device_sparse.issparse(array):
+        return array
+    with on_gpu(_number_of(array)):
+        return cupy.from_dlpack(array) if hasattr(array, "__dlpack_device__") else cupy.asarray(array)
 
 
 def _number_of(array: Any) -> int:
-    return array.data.device.id if device_sparse.issparse(array) else array.__dlpack_device__()[1]
+    if device_sparse.issparse(array):
+        return array.data.device.id
+    if hasattr(array, "__dlpack_device__"):
+        return array.__dlpack_device__()[1]
+    address = array.__cuda_array_interface__["data"][0]  # 0 for an empty array
+    return runtime.pointerGetAttributes(address).device if address else runtime.getDevice()
 
 
 def to_host(array: Any) -> Any:
     with on_gpu(_number_of(array)):
-        return _as_cupy(array).get()
+        return as_cupy(array).get()
 
 
 def to_device_of(array: Any, result: Array) -> Any:
@@ -45,7 +55,7 @@ def to_device_of(array: Any, result: Array) -> Any:
 def read_in_place(array: Any) -> DeviceMatrix | None:
     """Return None for a sparse matrix that is not canonical CSR. The host sorts it, where a bad index is safe."""
     with on_gpu(_number_of(array)):
-        matrix = None if getattr(array, "format", "csr") != "csr" else DeviceMatrix(_as_cupy(array))
+        matrix = None if getattr(array, "format", "csr") != "csr" else DeviceMatrix(as_cupy(array))
     return matrix if matrix and matrix.is_canonical else None
 
 

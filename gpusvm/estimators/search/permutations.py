@@ -92,7 +92,7 @@ class _Test:
         self._data = estimator._training_matrix(X)
         self._examples = estimator._unweighted_examples(y, weights, self._data.shape[0])
         self._splitter = splitter
-        self._groups = None if groups is None else np.asarray(groups)
+        self._groups = None if groups is None else np.asarray(inputs.on_host(groups))
         self._rows = np.arange(self._data.shape[0])
 
     def _shuffled(self, random: np.random.RandomState) -> Array:

@@ -83,7 +83,7 @@ class SharedSearch(BaseSearchCV):
         if not can_share_folds(self.estimator, y, folds):
             return self._fit_one_by_one(X, y, params, candidates, folds, client)
         weights = params.get(weights_name(groups[0]))
-        weights = None if weights is None else sample_weights(weights, length_of(X))
+        weights = None if weights is None else sample_weights(inputs.on_host(weights), length_of(X))
         table = self._evaluate(X, y, weights, candidates, groups, folds, client)
         search_results.report_trouble(table, self.error_score)
         self.cv_results_ = search_results.cv_results(candidates, table, self.error_score, self.return_train_score)
@@ -178,7 +178,7 @@ class SharedSearch(BaseSearchCV):
 def folds_of(estimator: Any, cv: Any, X: Any, y: Any, groups: Any) -> list[Fold]:
     splitter = model_selection.check_cv(cv, y, classifier=is_classifier(estimator))
     rows = np.arange(length_of(X))
-    splits = splitter.split(rows[:, None] if inputs.is_on_device(X) else X, y, groups)
+    splits = splitter.split(rows[:, None] if inputs.is_on_device(X) else X, y, inputs.on_host(groups))
     return [Fold(rows[train], rows[test]) for train, test in splits]
 
 

@@ -1,18 +1,29 @@
 import pickle
+import tempfile
 from dataclasses import astuple
+from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from sklearn.model_selection import GroupKFold
 
 import gpusvm
-from gpusvm.backends.inputs import as_matrix
+from gpusvm.backends.inputs import as_matrix, on_host
 from gpusvm.data.matrix import HostMatrix, dense
 from gpusvm.training.centring import along_origin
 from tests.support import blobs, python, wave
 
 
-class Foreign:
+class WithInterface:
+    """Another library's array, known only through the CUDA array interface."""
+
+    def __init__(self, array):
+        self._array = array
+        self.__cuda_array_interface__ = array.__cuda_array_interface__
+
+
+class WithDlpack:
     """Another library's tensor, known only through DLPack."""
 
     def __init__(self, array):
@@ -25,18 +36,21 @@ class Foreign:
         return self._array.__dlpack__(**options)
 
 
+FOREIGN = {"dlpack": WithDlpack, "interface": WithInterface}
+
+
 def on_device(X, kind):
     import cupy
     from cupyx.scipy import sparse
 
     if kind == "sparse":
         return sparse.csr_matrix(sp.csr_matrix(X))
-    return {"fortran": lambda: cupy.asarray(X.T).T, "dlpack": lambda: Foreign(cupy.asarray(X))}.get(
-        kind, lambda: cupy.asarray(X, kind)
-    )()
+    if kind == "fortran":
+        return cupy.asarray(X.T).T
+    return FOREIGN[kind](cupy.asarray(X)) if kind in FOREIGN else cupy.asarray(X, kind)
 
 
-@pytest.mark.parametrize("kind", ["float64", "float32", "float16", "int32", "fortran", "dlpack", "sparse"])
+@pytest.mark.parametrize("kind", ["float64", "float32", "float16", "int32", "fortran", "sparse", *FOREIGN])
 def test_device_input_gives_the_same_model_and_device_output(device, cuda, kind):
     import cupy
 
@@ -48,6 +62,64 @@ def test_device_input_gives_the_same_model_and_device_output(device, cuda, kind)
     assert isinstance(found, cupy.ndarray)
     np.testing.assert_allclose(found.get(), expected.decision_function(X), atol=1e-5)
     assert model.score(on_device(X, kind), cupy.asarray(y)) == expected.score(X, y)
+
+
+def svc(**parameters):
+    return gpusvm.SVC(gamma=0.2, tol=1e-7, **parameters)
+
+
+def stored_in_libsvms_format(X, y, weights):
+    """That format does not record the number of features, so the model takes wider rows."""
+    with tempfile.TemporaryDirectory() as folder:
+        gpusvm.save(svc().fit(on_host(X)[:, :2], y), Path(folder, "model"), format="libsvm")
+        return gpusvm.load(Path(folder, "model")).decision_function(X)
+
+
+USES = {
+    "fit": lambda X, y, w: svc().fit(X, y, w).decision_function(X),
+    "score": lambda X, y, w: svc().fit(X, y).score(X, y, w),
+    "callable kernel": lambda X, y, w: svc(kernel=lambda A, B: A @ B.T).fit(X, y).predict(X),
+    "linear": lambda X, y, w: gpusvm.LinearSVC(random_state=0).fit(X, y, w).decision_function(X),
+    "low rank": lambda X, y, w: gpusvm.LowRankSVC(random_state=0).fit(X, y, w).predict(X),
+    "online": lambda X, y, w: gpusvm.OnlineSVC(random_state=0).partial_fit(X, y, [0, 1], w).predict(X),
+    "one against the rest": lambda X, y, w: gpusvm.OneVsRestClassifier(svc()).fit(X, y).decision_function(X),
+    "search": lambda X, y, w: gpusvm.GridSearchCV(svc(), {"C": [1, 3]}).fit(X, y, sample_weight=w).best_score_,
+    "cross_val_score": lambda X, y, w: gpusvm.cross_val_score(svc(), X, y, params={"sample_weight": w}),
+    "cross_val_predict": lambda X, y, w: gpusvm.cross_val_predict(svc(), X, y, groups=w, cv=GroupKFold(2)),
+    "permutations": lambda X, y, w: gpusvm.permutation_test_score(svc(), X, y, groups=w, n_permutations=3)[1],
+    "certify": lambda X, y, w: gpusvm.certify(svc().fit(X, y, w), X, y, w).objective,
+    "shapley_values": lambda X, y, w: gpusvm.shapley_values(svc().fit(X, y), X, X),
+    "plot_decision": lambda X, y, w: gpusvm.plot_decision(svc().fit(X, y), X, y).get_xlim(),
+    "solve": lambda X, y, w: gpusvm.solve(X, y, -1, w, tol=1e-7).objective,
+    "LIBSVM's model": stored_in_libsvms_format,
+}
+
+
+@pytest.mark.parametrize("kind", FOREIGN)
+@pytest.mark.parametrize("use", USES)
+def test_an_array_needs_nothing_but_its_protocol(cuda, use, kind):
+    X, y = blobs(40, 3)
+    given = X, y, 1.0 + np.arange(40) % 2
+    found = USES[use](*(on_device(array, kind) for array in given))
+    np.testing.assert_allclose(on_host(found), USES[use](*given), atol=1e-5)
+
+
+def test_an_array_interface_is_read_in_place_on_its_own_card(emulator):
+    import cupy
+
+    with cupy.cuda.Device(1):
+        rows = on_device(blobs(40)[0], "interface")
+    matrix = as_matrix(rows)
+    assert matrix.number == 1 and matrix.source.values.data.ptr == rows.__cuda_array_interface__["data"][0]
+
+
+def test_an_array_interface_may_have_strides_and_must_have_rows(cuda):
+    import cupy
+
+    X = blobs(40, 6)[0]
+    assert (as_matrix(WithInterface(cupy.asarray(X)[::2, 1:])).take(np.arange(20)) == X[::2, 1:]).all()
+    with pytest.raises(ValueError, match="must have rows"):
+        as_matrix(on_device(X[:0], "interface"))
 
 
 def test_half_precision_is_widened_no_further_than_float32(emulator):
