@@ -32,7 +32,6 @@ _ROUNDINGS = 200
 _SMALL = 131  # rows: past one tile, and past one group of sparse sources
 _MEMBERS = 64  # the least memory plan has room for their block
 _JUDGED = 600  # targets, at most, for which NumPy computes the sums
-_LEAK_NOISE = 8  # MB by which a card's free memory may move on its own
 
 
 class Comparison(NamedTuple):
@@ -219,19 +218,17 @@ def _decisions(X: Array, y: Array, settings: Settings) -> Array:
 
 
 def _whole_fits(device: str, number: int) -> Iterator[Comparison]:
-    from gpusvm.backends.cuda.probe import free_bytes
+    from gpusvm.backends.cuda.memory import held_bytes
 
+    gc.collect()
+    before = held_bytes(number)
     X, y = generate(_FEW, 500)
     for name, labels in (("two", y), ("four", 2 * y + (X[:, 5] > 0))):  # the cap makes these few rows take many rounds
         both = [_decisions(X, labels, Settings(tol=1e-5, device=on, max_device_memory=2)) for on in (device, "cpu")]
         yield Comparison(f"a model of {name} classes, trained on both backends", _relative(*both), 1e-3)
-    X, y = generate(Shape("", 4000, 4000), 60)
-    free = []
-    for _ in range(4):  # the first loads code, which stays
-        _decisions(np.tile(X, (1, 4)), y, Settings(device=device, precision="float32"))
-        gc.collect()
-        free.append(free_bytes(number))
-    yield Comparison("MB lost to three fits and predictions", max(0, free[0] - free[-1]) / 2**20, _LEAK_NOISE)
+    _decisions(*generate(_MANY, 60), Settings(device=device, precision="float32"))  # this one caches rows
+    gc.collect()
+    yield Comparison("bytes that those fits and predictions kept", held_bytes(number) - before, 0)
 
 
 def comparisons(device: str) -> Iterator[Comparison]:

@@ -79,9 +79,20 @@ class _Block:
             if allocator is not None:
                 cupy.cuda.get_current_stream().synchronize()
         self.address = memory.ptr
+        self.number = number
+        self.size = size
+        _blocks.add(self)
         for budget in budgets:
             budget.used += size
         weakref.finalize(self, _give_back, number, [memory], size, budgets).atexit = False
+
+
+_blocks: weakref.WeakSet[_Block] = weakref.WeakSet()
+
+
+def held_bytes(number: int) -> int:
+    """What gpusvm has allocated on a GPU in this process, and not given back."""
+    return sum(block.size for block in _blocks if block.number == number)
 
 
 def _give_back(number: int, memory: list[Any], size: int, budgets: list[Budget]) -> None:

@@ -53,12 +53,6 @@ def current_gpu() -> int:
     return cupy.cuda.runtime.getDevice()
 
 
-def free_bytes(number: int) -> int:
-    with on_gpu(number):
-        cupy.get_default_memory_pool().free_all_blocks()
-        return cupy.cuda.runtime.memGetInfo()[0]
-
-
 def device_copy(rows: Rows, number: int) -> Any:
     with on_gpu(number):
         return sparse.csr_matrix(rows) if hasattr(rows, "indptr") else cupy.asarray(rows)

@@ -25,10 +25,19 @@ def test_every_comparison_passes(emulator, group, order, timing):
     assert (emulator.counts["stream waits"] > 20) == (group == "large sizes")  # it streams
 
 
-def test_a_leak_is_noticed(emulator, monkeypatch):
+def test_a_leak_is_noticed(cuda, monkeypatch):
     from gpusvm.backends.cuda.memory import Budget
 
     empty = Budget.empty
     held = []
     monkeypatch.setattr(Budget, "empty", lambda self, *size: held.append(empty(Budget(0), *size)) or held[-1])
     assert [comparison.passed for comparison in self_test._whole_fits("cuda", 0)] == [True, True, False]
+
+
+def test_another_user_of_the_card_is_no_leak(cuda, monkeypatch):
+    import cupy
+
+    train = self_test.train
+    theirs = []
+    monkeypatch.setattr(self_test, "train", lambda *job: theirs.append(cupy.cuda.Memory(16 << 20)) or train(*job))
+    assert all(comparison.passed for comparison in self_test._whole_fits(cuda, 0)) and theirs
