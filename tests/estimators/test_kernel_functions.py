@@ -30,7 +30,7 @@ def test_each_form_agrees_with_scikit_learn_on_the_matrix(kernel, form, density,
     X, y = data(kernel, form, 330, 3, d=20, density=density)
     K = kernel_matrix(X, X[:300], kernel, 0.1)
     ours = getattr(gpusvm, form)(kernel=kernel, gamma=0.1, tol=1e-4, precision=precision).fit(X[:300], y[:300])
-    theirs = getattr(svm, form)(kernel="precomputed", tol=1e-7).fit(K[:300], y[:300])
+    theirs = getattr(svm, form)(kernel="precomputed", tol=1e-6).fit(K[:300], y[:300])
     if hasattr(ours, "classes_"):
         ours.decision_function_shape = theirs.decision_function_shape = "ovo"
     assert ours.converged_ and (true_violations(ours, X[:300], y[:300]) <= ours.kkt_violation_).all()
