@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import datasets
 from benchmarks.checkout import Checkout
 from benchmarks.contenders import CONTENDERS
+from gpusvm.diagnostics import datasets
 
 TABLES = {}
 

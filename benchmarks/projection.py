@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks import datasets
 from benchmarks.rbf_twins import TWINS
+from gpusvm.diagnostics import datasets
 from tests.emulator import stand_in
 from tests.emulator.machine import machine
 

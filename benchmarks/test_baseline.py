@@ -6,8 +6,8 @@ from sklearn.datasets import make_classification
 from sklearn.model_selection import KFold
 from sklearn.preprocessing import scale
 
-from benchmarks.datasets import CASES
 from benchmarks.test_search import GRIDS
+from gpusvm.diagnostics.datasets import CASES
 
 _SECONDS_PER_CASE = 12
 

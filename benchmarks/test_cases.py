@@ -9,7 +9,7 @@ import pytest
 
 import gpusvm
 from benchmarks.contenders import medians, seconds
-from benchmarks.datasets import CASES, COMPARED
+from gpusvm.diagnostics.datasets import CASES, COMPARED
 from gpusvm.diagnostics.throughput import gemm_gflops
 
 _CLEARLY_SLOWER = 1.5

@@ -10,7 +10,8 @@ from sklearn.base import clone
 
 import gpusvm
 from benchmarks.contenders import seconds
-from benchmarks.datasets import CASES, generated
+from gpusvm.diagnostics.cases import curved_classes
+from gpusvm.diagnostics.datasets import CASES
 
 pytest.importorskip("distributed")
 from gpusvm.cluster.connection import local_client, sharded
@@ -58,7 +59,7 @@ def test_two_workers_against_two_threads(benchmark, record, load):
 
 
 def test_the_cost_of_a_round(benchmark, record, monkeypatch):
-    X, y = generated(300_000)
+    X, y = curved_classes(300_000)
     with local_client([{}] * 2, 2) as client:
         benchmark.pedantic(partial(gpusvm.distributed.fit, gpusvm.SVC(), X[:3000], y[:3000], client=client))
         with sharded(client, X[:100], Placement()) as data:

@@ -15,7 +15,7 @@ import pytest
 from sklearn.datasets import dump_svmlight_file
 
 from benchmarks.contenders import medians, seconds
-from benchmarks.datasets import generated
+from gpusvm.diagnostics.cases import curved_classes
 from gpusvm.files.data_file import read_data
 from gpusvm.files.dataset import Request
 from gpusvm.files.tables.hints import Hints
@@ -81,7 +81,7 @@ def test_start_up(benchmark, record, request, load, tmp_path):
 @pytest.mark.parametrize("name", ["a9a", "text", "16-digit numbers"])
 def test_reading(benchmark, record, load, name, tmp_path):
     path = tmp_path / "data"
-    dump_svmlight_file(*(generated(20_000) if name[0].isdigit() else load(name)[:2]), str(path), zero_based=False)
+    dump_svmlight_file(*(curved_classes(20_000) if name[0].isdigit() else load(name)[:2]), str(path), zero_based=False)
     path.write_bytes(path.read_bytes() * (1 + 60_000_000 // path.stat().st_size))
     benchmark.pedantic(read_data, (path, None, Hints()), warmup_rounds=1, rounds=5)
     record("Reading LIBSVM text", {"data": name, "MB/s": path.stat().st_size / 1e6 / benchmark.stats["median"]})

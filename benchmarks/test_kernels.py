@@ -12,7 +12,7 @@ from sklearn import svm
 
 import gpusvm
 from benchmarks.contenders import medians, seconds
-from benchmarks.datasets import CASES
+from gpusvm.diagnostics.datasets import CASES
 
 _BAND = 2000  # rows of a precomputed matrix that are made at a time
 

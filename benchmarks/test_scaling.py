@@ -11,7 +11,8 @@ from sklearn.datasets import make_blobs
 
 import gpusvm
 from benchmarks.contenders import medians, seconds
-from benchmarks.datasets import CASES, COMPARED, generated
+from gpusvm.diagnostics.cases import curved_classes
+from gpusvm.diagnostics.datasets import CASES, COMPARED
 from gpusvm.solver import rounding
 from gpusvm.training import train
 from gpusvm.training.verification import verify
@@ -89,7 +90,7 @@ def in_own_process(model, X, y, folder):
     "name", ["fashion-60k", "flights", "generated 30,000", "generated 300,000", "generated 1,000,000"]
 )
 def test_growth(benchmark, record, load, name, tmp_path):
-    X, y = load(name)[:2] if name in CASES else generated(int(name.split()[1].replace(",", "")))
+    X, y = load(name)[:2] if name in CASES else curved_classes(int(name.split()[1].replace(",", "")))
     model = gpusvm.SVC(cache_size=2000, **(CASES[name][1] if name in CASES else {}))
     model, time, added, _ = benchmark.pedantic(in_own_process, (model, X, y, tmp_path))
     assert model.converged_
@@ -118,7 +119,7 @@ def test_small_data(benchmark, record, load, n):
 
 
 def test_fixed_costs(benchmark, record):
-    (X, y), (M, m) = generated(200, 10), make_blobs(2000, 16, centers=200, random_state=0)
+    (X, y), (M, m) = curved_classes(200, 10), make_blobs(2000, 16, centers=200, random_state=0)
     works = {
         "predict one row": lambda home: partial(home.SVC().fit(X, y).predict, X[:1]),
         "the same, 200 classes": lambda home: partial(home.SVC().fit(M, m).predict, M[:1]),

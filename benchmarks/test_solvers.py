@@ -11,8 +11,9 @@ from sklearn.pipeline import make_pipeline
 
 import gpusvm
 from benchmarks.contenders import medians, seconds
-from benchmarks.datasets import CASES, generated
 from benchmarks.test_scaling import in_own_process
+from gpusvm.diagnostics.cases import curved_classes
+from gpusvm.diagnostics.datasets import CASES
 
 
 def objective(model, X, y):
@@ -49,10 +50,10 @@ def test_low_rank(benchmark, record, load, name):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_two_million_rows(benchmark, record, tmp_path):
-    job = gpusvm.LowRankSVC(random_state=0), *generated(2_000_000), tmp_path
+    job = gpusvm.LowRankSVC(random_state=0), *curved_classes(2_000_000), tmp_path
     model, time, _, peak = benchmark.pedantic(in_own_process, job)
     figures = {"seconds": time, "peak, MB": peak, "converged": bool(model.converged_.all())}
-    record("LowRankSVC on 2,000,000 × 20", figures | {"score": model.score(*generated(50_000, seed=1))})
+    record("LowRankSVC on 2,000,000 × 20", figures | {"score": model.score(*curved_classes(50_000, seed=1))})
 
 
 @pytest.mark.parametrize("name", ["a9a", "fashion-binary"])

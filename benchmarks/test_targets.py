@@ -8,7 +8,7 @@ from sklearn import model_selection, svm
 
 import gpusvm
 from benchmarks.contenders import medians
-from benchmarks.datasets import CASES
+from gpusvm.diagnostics.datasets import CASES
 
 _TABLE = "Many targets, seconds"
 

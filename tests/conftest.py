@@ -16,11 +16,12 @@ os.environ["GPUSVM_BACKEND"] = "numpy"
 
 from gpusvm import backends, thresholds
 from gpusvm.runtime import signatures
+from tests.card import Launches, Memory, Stall
 from tests.emulator import stand_in
 from tests.emulator.compiler import host_compiler
 from tests.emulator.machine import machine
 from tests.signatures import entries_loaded
-from tests.support import HAS_GPU, unavailable
+from tests.support import HAS_GPU, ROOT, unavailable
 
 assert backends.BACKEND == "numpy", "gpusvm was imported before this file: run pytest with GPUSVM_BACKEND=numpy"
 # A shell starts a background job with Ctrl-C ignored, and the tests that press it would then never end.
@@ -42,6 +43,8 @@ QUICK_FOLDERS = {"data", "solver", "training", "properties"}
 def pytest_collection_modifyitems(items):
     for item in items:
         on_cuda = {"cuda", "emulator"} & set(item.fixturenames) or "cuda" in item.name
+        if on_cuda:
+            item.add_marker("card")
         is_a_repeat = "early_rounds" in item.name or item.name == "test_every_path_on_the_cpu[500]"
         if item.path.parent.name in QUICK_FOLDERS and not on_cuda and not is_a_repeat:
             item.add_marker("quick")
@@ -82,10 +85,37 @@ def device(request):
 
 @pytest.fixture
 def emulator():
-    """The emulated machine, for the tests that count or starve what a real card would not let them."""
+    """The emulated machine, only for tests that need its own hooks: its counts, its guards, or its second card."""
     if HAS_GPU:
-        pytest.skip("run with CUDA_VISIBLE_DEVICES= to use the emulator on a machine that has a GPU")
+        pytest.skip("needs the emulator's hooks: run it with CUDA_VISIBLE_DEVICES=")
     return _fresh_emulator()
+
+
+@pytest.fixture
+def memory(cuda, monkeypatch):
+    return Memory(monkeypatch)
+
+
+@pytest.fixture
+def launches(cuda, monkeypatch):
+    return Launches(monkeypatch)
+
+
+@pytest.fixture
+def stall(cuda):
+    if HAS_GPU:
+        gc.collect()  # freeing an earlier test's memory would wait for the stalled stream
+    stall = Stall()
+    yield stall
+    stall.end()
+
+
+@pytest.fixture
+def cuda_in_children(cuda, monkeypatch):
+    """Processes that the test starts find a card too."""
+    folders = [ROOT] if HAS_GPU else [ROOT, ROOT / "tests/emulator/site"]
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join(map(str, folders)), prepend=os.pathsep)
+    return cuda
 
 
 @pytest.fixture(scope="module", autouse=True)

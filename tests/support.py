@@ -1,5 +1,6 @@
 """Data, and references that share no code with gpusvm."""
 
+import importlib.util
 import itertools
 import os
 import subprocess
@@ -22,7 +23,16 @@ FORMS = ("SVC", "NuSVC", "OneClassSVM", "SVR", "NuSVR")
 
 def unavailable(reason):
     """In CI, a proof that cannot run is a failure."""
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+    if os.environ.get("CI"):
+        pytest.fail(reason)
+    pytest.skip(reason, allow_module_level=True)
+
+
+def required(module):
+    """Import a module that a bare machine may lack."""
+    if importlib.util.find_spec(module.partition(".")[0]) is None:
+        unavailable(f"{module} is not installed")
+    return importlib.import_module(module)
 
 
 def python(code, *arguments, **environment):

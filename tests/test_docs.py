@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from gpusvm.runtime.code_cache import folder_to_write
-from tests.support import ROOT, python
+from tests.support import ROOT, python, required
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 in_a_shell = pytest.mark.skipif(sys.platform == "win32", reason="the blocks are for a POSIX shell")
@@ -31,6 +31,7 @@ def run_page(page, folder, environment):
 @in_a_shell
 def test_the_readme_runs_in_a_fresh_clone(tmp_path):
     """Its pip really installs gpusvm, but finds the dependencies here instead of on the network."""
+    required("hatchling")
     clone = tmp_path / "clone"
     shutil.copytree(ROOT, clone, ignore=shutil.ignore_patterns(".*", "__pycache__", "tests"))
     (tmp_path / "gpusvm").symlink_to(folder_to_write())

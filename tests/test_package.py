@@ -13,7 +13,7 @@ import pytest
 
 import gpusvm
 from gpusvm.backends.cuda.sources import declarations
-from tests.support import ROOT, blobs, python, write_libsvm
+from tests.support import ROOT, blobs, python, required, write_libsvm
 
 # A part may import only from those before it.
 LAYERS = [
@@ -30,9 +30,9 @@ LAYERS = [
     "selection",
     "linear",
     "plots",
-    "diagnostics",
     "cluster",
     "estimators",
+    "diagnostics",
     "distributed",
     "accelerate",
     "cli",
@@ -68,7 +68,7 @@ def test_imports_point_one_way():
             assert imported != "gpusvm", f"{module} imports the package's root"
             assert top != "gpusvm" or LAYERS.index(rest[0]) <= LAYERS.index(layer), (module, imported)
             assert top not in ("cupy", "cupyx") or module.startswith("gpusvm.backends.cuda"), module
-            assert top != "sklearn" or layer == "estimators", module
+            assert top != "sklearn" or layer in ("estimators", "diagnostics"), module
 
 
 def test_every_import_is_declared():
@@ -114,6 +114,7 @@ def test_the_docs_list_the_public_surface():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="uses /dev/null as a home that cannot be written")
 def test_the_wheel_trains_outside_the_checkout_with_nowhere_to_write(tmp_path):
+    required("hatchling")
     subprocess.run(
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],
         cwd=ROOT,

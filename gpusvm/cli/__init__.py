@@ -24,7 +24,7 @@ COMMANDS = {
     "plot": "draw a model over its data",
     "explain": "rank and draw the features by their Shapley values",
     "check": "say which backend runs and why, and test it",
-    "bench": "time the backend, and whole fits beside other GPU trainers",
+    "bench": "time the backend, and whole fits beside the CPU and other GPU trainers",
 }
 
 

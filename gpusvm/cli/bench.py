@@ -3,107 +3,134 @@
 from __future__ import annotations
 
 import math
+import os
 from argparse import Namespace
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 from gpusvm.cli import flags as shared
-from gpusvm.cli.console import report
+from gpusvm.cli.console import as_json, fail, note, report
+from gpusvm.files.atomic import atomic_write, require_output
 
-_FIT_COLUMNS = {  # each heading with its figure and that figure's format
-    "Fit": ("data", ""),
-    "Library": ("library", ""),
-    "Fit, s": ("fit_seconds", ".3g"),
-    "Host at work": ("host_share", ".0%"),
-    "Waiting for the GPU": ("waiting_share", ".0%"),
-    "Prediction, s": ("predict_seconds", ".3g"),
-    "Support vectors": ("support_vectors", ","),
-    "Accuracy or R2": ("score", ".4f"),
-    "Note": ("note", ""),
-}
+if TYPE_CHECKING:
+    from gpusvm.diagnostics.cases import Case
+
+_FULL_ROWS = 200_000
+_CPU_ROWS = 20_000  # so that two cores are done within the time
+# A library's default time. The default cases have the least.
+_LEAST_SECONDS = 35
+_SECONDS_FOR_A_CASE = 7
+_SECONDS_FOR_A_LARGE_CASE = 90
 
 
 def add_flags(parser: shared.Parser) -> None:
-    parser.add_argument("--rows", type=int, help="of the generated data (20,000 on a CPU, 200,000 on a GPU)")
-    parser.add_argument("--seconds", type=float, default=1.0, help="to spend on each figure (1)")
-    parser.add_argument(
-        "--fit-seconds", type=float, default=35.0, help="the most for each library's whole fits; 0 skips them (35)"
-    )
-    shared.add_output_flags(parser, quiet=False)
+    add = parser.add_argument
+    add("--large", action="store_true", help="add the large cases, which need 16 GB of memory and some minutes")
+    add("--data", metavar="FOLDER", help="add the public data sets in this folder")
+    add("--case", action="append", default=[], metavar="NAME", help="fit only this case; repeat it for several")
+    add("--rows", type=int, help="scales all generated data; 200,000 is its full size (that, and 20,000 on a CPU)")
+    add("--seconds", type=float, default=1.0, help="to spend on each figure (1)")
+    add("--fit-seconds", type=float, help="the most for each library's whole fits; 0 skips them (35, or more)")
+    add("--peer-seconds", type=float, help="the most for the other libraries together, the CPU beside a GPU too")
+    add("--output", metavar="FILE", help="keep the JSON in this file too, from the first fit on")
+    shared.add_output_flags(parser)
     shared.add_machine_flags(parser)
 
 
-def run(flags: Namespace) -> None:
-    import numpy as np
-
-    from gpusvm.backends import select
-    from gpusvm.diagnostics import throughput
-    from gpusvm.diagnostics.environment import describe
-    from gpusvm.runtime.threads import team_of
-    from gpusvm.training.settings import Settings
-
-    dtype = np.dtype("float64" if flags.precision == "float64" else "float32")
-    settings = Settings(n_jobs=flags.threads, precision=dtype.name, max_device_memory=flags.max_device_memory)
-    facts = describe(flags.device, flags.threads)
-    backend = select(flags.device, flags.max_device_memory)
-    n = (200_000 if facts["backend"] == "cuda" else 20_000) if flags.rows is None else flags.rows
-    if n < 10:
+def _require_usable(flags: Namespace) -> None:
+    if flags.rows is not None and flags.rows < 10:
         raise ValueError("--rows must be at least 10")
-    if not 0 <= flags.fit_seconds < math.inf:
-        raise ValueError("--fit-seconds must be a number that is not negative")
-    lines = [
-        *(f"- {name}: {fact}" for name, fact in facts.items()),
-        f"- data: {n:,} generated rows, RBF kernel, {dtype}",
-        "",
-    ]
-    lines += [
-        "| Data | Kernel entries a second | GFLOP/s in dot products | Rounds a second |",
-        "| --- | --- | --- | --- |",
-    ]
-    figures = []
-    for shape in throughput.SHAPES:
-        with team_of(flags.threads), throughput.workload(backend, shape, n, dtype) as work:
-            rate = work.entries / throughput.median_seconds(work.update, flags.seconds)
-        gflops = 2 * shape.nonzeros * rate / 1e9
-        rounds = throughput.rounds_per_second(backend, shape, n, flags.seconds, settings)
-        lines.append(f"| {shape.name} | {rate:.3g} | {gflops:.4g} | {rounds:.4g} |")
-        figures.append({"data": shape.name, "entries_per_second": rate, "gflops": gflops, "rounds_per_second": rounds})
-    fits = _whole_fits(flags, n) if flags.fit_seconds else []
-    lines += _table_of(fits) if fits else []
-    report(flags, lines, facts | {"rows": n, "precision": dtype.name, "throughput": figures, "fits": fits})
+    for name in ("seconds", "fit_seconds", "peer_seconds"):
+        if not 0 <= (getattr(flags, name) or 0) < math.inf:
+            raise ValueError(f"--{name.replace('_', '-')} must be a number that is not negative")
+    if flags.data is not None and not os.path.isdir(flags.data):
+        raise ValueError(f"--data names {flags.data}, which is not a folder")
+    if flags.output is not None:
+        require_output(flags.output)
 
 
-def _whole_fits(flags: Namespace, n: int) -> list[dict[str, Any]]:
-    from gpusvm.backends import working_gpu
-    from gpusvm.diagnostics import whole_fits
+def _chosen_cases(flags: Namespace, n: int) -> list[Case]:
+    from gpusvm.diagnostics.cases import generated_cases, public_cases
+
+    known = generated_cases(n / _FULL_ROWS) + ([] if flags.data is None else public_cases(flags.data))
+    known.sort(key=lambda case: case.is_large)
+    names = [case.name for case in known]
+    if unknown := [name for name in flags.case if name not in names]:
+        raise ValueError(f"there is no case {unknown[0]!r}: choose from {', '.join(names)}, or give --data for more")
+    if flags.case:
+        return [case for case in known if case.name in flags.case]
+    return [case for case in known if flags.large or not case.is_large]
+
+
+def _whole_fits(flags: Namespace, cases: list[Case], gpu: int | None) -> Iterator[dict[str, Any]]:
+    from gpusvm.diagnostics.contest import contest, libraries
+    from gpusvm.runtime.ahead import compile_everything
+
+    options = {
+        "n_jobs": flags.threads,
+        "precision": flags.precision or "auto",
+        "max_device_memory": flags.max_device_memory,
+    }
+    usual = sum(_SECONDS_FOR_A_LARGE_CASE if case.is_large else _SECONDS_FOR_A_CASE for case in cases)
+    own_seconds = max(_LEAST_SECONDS, usual) if flags.fit_seconds is None else flags.fit_seconds
+    if own_seconds:
+        compile_everything()  # or other cores would be compiling while a fit is timed
+        ours, *others = libraries(gpu, options)
+        each = own_seconds if flags.peer_seconds is None else flags.peer_seconds / max(1, len(others))
+        entrants = [(ours, own_seconds), *((library, each) for library in others if each)]
+        yield from contest(entrants, cases, gpu, flags.seconds)
+
+
+def _keep(flags: Namespace, figures: dict[str, Any]) -> None:
+    if flags.output is not None:
+        with atomic_write(flags.output) as file:
+            file.write(as_json(figures).encode())
+
+
+def run(flags: Namespace) -> int:
+    _require_usable(flags)
+
+    from gpusvm.backends import gpu_number
+    from gpusvm.diagnostics.contest import FAILED
+    from gpusvm.diagnostics.environment import describe
+    from gpusvm.diagnostics.throughput import throughput_figures
     from gpusvm.training.settings import Settings
 
-    gpu = working_gpu(flags.device)
+    precision = "float64" if flags.precision == "float64" else "float32"
     settings = Settings(
-        n_jobs=flags.threads,
-        precision=flags.precision or "auto",
-        device=flags.device,
-        max_device_memory=flags.max_device_memory,
+        n_jobs=flags.threads, precision=precision, device=flags.device, max_device_memory=flags.max_device_memory
     )
-    libraries = {"gpusvm": whole_fits.own_fits(n, flags.fit_seconds, settings, gpu is not None)}
-    for peer in filter(whole_fits.is_installed, whole_fits.PEERS):
-        libraries[peer] = whole_fits.peer_fits(peer, n, flags.fit_seconds, gpu)
-    return [
-        {"data": case.name(n), "library": library} | figures[k]
-        for k, case in enumerate(whole_fits.CASES)
-        for library, figures in libraries.items()
-    ]
+    # This process opens the GPU last, since a card in exclusive mode serves one process at a time.
+    gpu = gpu_number(flags.device)
+    n = flags.rows or (_CPU_ROWS if gpu is None else _FULL_ROWS)
+    cases = _chosen_cases(flags, n)
+    figures: dict[str, Any] = {"rows": n, "precision": precision, "fits": []}
+    for fit in _whole_fits(flags, cases, gpu):
+        figures["fits"].append(fit)
+        _keep(flags, figures)
+        note(flags, f"{fit['case']} by {fit['library']}: {fit.get('note', fit['status'])}")
+    facts = describe(flags.device, flags.threads)
+    figures |= facts | {"throughput": list(throughput_figures(settings, n, flags.seconds))}
+    _keep(flags, figures)
+    report(flags, _report(facts, figures, cases), figures, even_if_quiet=True)
+    failed = [fit for fit in figures["fits"] if fit["status"] == FAILED and fit["library"].startswith("gpusvm")]
+    return fail(f"{len(failed)} of gpusvm's fits failed: report this output") if failed else 0
 
 
-def _table_of(fits: list[dict[str, Any]]) -> list[str]:
-    from gpusvm.diagnostics.whole_fits import PEERS
+def _report(facts: dict[str, str], figures: dict[str, Any], cases: list[Case]) -> list[str]:
+    from gpusvm.diagnostics import tables
+    from gpusvm.diagnostics.contest import PEERS
 
-    rows = [list(_FIT_COLUMNS), ["---"] * len(_FIT_COLUMNS)]
-    rows += [[format(fit[key], form) if key in fit else "" for key, form in _FIT_COLUMNS.values()] for fit in fits]
-    missing = [peer for peer in PEERS if all(fit["library"] != peer for fit in fits)]
-    return [
-        "",
-        *(f"| {' | '.join(row)} |" for row in rows),
-        "",
-        "Each fit is timed once, after a small one, with C = 1 and gamma = 0.5, from data on the host.",
-        *([f"Not installed: {', '.join(missing)}."] if missing else []),
-    ]
+    lines = [f"- {name}: {fact}" for name, fact in facts.items()]
+    lines += [f"- data: {figures['rows']:,} generated rows, RBF kernel, {figures['precision']}", ""]
+    lines += tables.markdown(tables.THROUGHPUT, figures["throughput"])
+    fits = [fit for case in cases for fit in figures["fits"] if fit["case"] == case.name]
+    if not fits:
+        return lines
+    lines += ["", *tables.markdown(tables.FITS, fits)]
+    if kernels := tables.kernel_table(fits):
+        lines += ["", *kernels]
+    lines += ["", f"The generated cases have {figures['rows'] / _FULL_ROWS:.3g} times their full rows."]
+    if missing := [peer.name for peer in PEERS if all(fit["library"] != peer.name for fit in fits)]:
+        lines.append(f"Not run: {', '.join(missing)}.")
+    return lines

@@ -57,9 +57,13 @@ def _jsonable(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def as_json(figures: dict[str, Any]) -> str:
+    return json.dumps(_jsonable(figures))
+
+
 def report(flags: Namespace, lines: list[str], figures: dict[str, Any], even_if_quiet: bool = False) -> None:
     if flags.json:
-        print(json.dumps(_jsonable(figures)))
+        print(as_json(figures))
     elif lines and (even_if_quiet or not getattr(flags, "quiet", False)):
         encoding = sys.stdout.encoding or "utf-8"
         print("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding))

@@ -5,15 +5,18 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from gpusvm.backends import select
 from gpusvm.backends.interface import SEATS, Backend, Request
 from gpusvm.data.kernel_function import RBF, KernelFunction
 from gpusvm.data.matrix import HostMatrix
 from gpusvm.runtime.arrays import FLOAT32, Array, DType, Rows, one_run
+from gpusvm.runtime.threads import team_of
 from gpusvm.solver.monitor import Progress
 from gpusvm.training.settings import Examples, Settings
 from gpusvm.training.train import train
@@ -80,12 +83,16 @@ def workload(backend: Backend, shape: Shape, n: int, dtype: DType = FLOAT32) -> 
         yield Workload(update, reduce, n * len(changed))
 
 
+def seconds_of(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
 def median_seconds(work: Callable[[], object], budget: float) -> float:
     times: list[float] = []
     while not times or sum(times) < budget:
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
+        times.append(seconds_of(work))
     return float(np.median(times))
 
 
@@ -103,7 +110,27 @@ def rounds_per_second(backend: Backend, shape: Shape, n: int, budget: float, set
     return 1 / float(np.median(np.diff(marks))) if len(marks) > 1 else float("nan")
 
 
-def gemm_gflops() -> float:
-    """What this machine's BLAS reaches in float32: the yardstick for the NumPy backend."""
-    square = np.ones((2048, 2048), np.float32)
-    return 2 * 2048**3 / median_seconds(lambda: square @ square, 0.5) / 1e9
+def throughput_figures(settings: Settings, n: int, budget: float) -> Iterator[dict[str, Any]]:
+    backend = select(settings.device, settings.max_device_memory)
+    for shape in SHAPES:
+        with team_of(settings.n_jobs), workload(backend, shape, n, np.dtype(settings.precision)) as work:
+            rate = work.entries / median_seconds(work.update, budget)
+        yield {
+            "data": shape.name,
+            "entries_per_second": rate,
+            "gflops": 2 * shape.nonzeros * rate / 1e9,
+            "rounds_per_second": rounds_per_second(backend, shape, n, budget, settings),
+        }
+
+
+def gemm_gflops(on_gpu: bool = False) -> float:
+    """What BLAS, or cuBLAS on the current GPU, reaches in float32: the yardstick for a backend."""
+    side = 4096 if on_gpu else 2048  # enough to fill either for some milliseconds
+    square = np.random.default_rng(0).standard_normal((side, side), np.float32)  # a card is faster on equal numbers
+    multiply: Callable[[], object] = partial(np.matmul, square, square)
+    if on_gpu:
+        from gpusvm.backends.cuda.timing import cublas_product
+
+        multiply = cublas_product(square)
+    multiply()  # it loads the library
+    return 2 * side**3 / median_seconds(multiply, 0.3) / 1e9

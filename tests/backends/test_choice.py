@@ -25,8 +25,8 @@ def test_no_gpu_means_numpy_without_a_word(broken_cupy):
     assert (ran.stdout, ran.stderr) == ("numpy\n", "")
 
 
-def test_a_working_cupy_is_chosen_unless_overridden(emulator):
-    code = ON_EMULATOR + WITH_DRIVER + SHOW
+def test_a_working_cupy_is_chosen_unless_overridden(cuda):
+    code = SHOW if HAS_GPU else ON_EMULATOR + WITH_DRIVER + SHOW
     chosen = [python(code, GPUSVM_BACKEND=name, CUDA_VISIBLE_DEVICES="0").stdout for name in ("auto", "cuda", "numpy")]
     assert chosen == ["cuda\n", "cuda\n", "numpy\n"]
 

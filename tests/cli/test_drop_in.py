@@ -8,10 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from libsvm import svmutil
 
 import gpusvm
-from tests.support import FORMS, blobs, data_for, kernel_matrix, unavailable, values_of, write_libsvm
+from tests.support import FORMS, blobs, data_for, kernel_matrix, required, unavailable, values_of, write_libsvm
 
 
 def libsvm_program(*words):
@@ -25,6 +24,7 @@ def libsvm_program(*words):
 # ν-SVC has two classes: with more, LIBSVM's Python wrapper overruns its buffer of decision values.
 @pytest.mark.parametrize(("form", "k"), [(0, 2), (0, 3), (1, 2), (2, 2), (3, 2), (4, 2)])
 def test_model_files_cross_both_ways(run, form, k, kernel, probability):
+    svmutil = required("libsvm.svmutil")
     X, y = data_for(FORMS[form], 80, k, spread=0.6) if form < 3 else data_for("SVR", 80)
     X, y = X + (form == 2), np.array([-1, 1] if k == 2 else [7, 2, 5])[y] if form < 3 else y
     X = kernel_matrix(X, X, "rbf", 0.2) if kernel == 4 else X
@@ -133,6 +133,7 @@ def test_index_zero_cannot_shift_the_columns(run):
 
 
 def test_test_files_may_have_more_or_fewer_features(run):
+    svmutil = required("libsvm.svmutil")
     X, y = data_for("SVR", 50)
     write_libsvm("data", X, y)
     run("train -s 3 data model")

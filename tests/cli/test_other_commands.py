@@ -69,13 +69,27 @@ def test_plot_decision_shows_the_model():
     )
 
 
-def test_check_runs_every_cuda_kernel(run, emulator):
+def test_check_runs_every_cuda_kernel(run, launches):
     out = run("check --device cuda").out
-    assert "backend: cuda" in out and "card: Emulated" in out and "FAIL" not in out
-    assert set(emulator.grids) == set(declarations())
+    assert "backend: cuda" in out and "card: " in out and "FAIL" not in out
+    assert {launch.kernel for launch in launches} == set(declarations())
 
 
-def test_check_fails_on_a_wrong_kernel(run, emulator, monkeypatch):
+def test_train_and_predict_on_the_card_agree_with_the_cpu_and_with_certify(run, launches):
+    X, y = blobs(400, 60, density=0.1)
+    write_libsvm("data", X, y)
+    found = {}
+    for device in ("cpu", "cuda"):
+        assert not launches
+        run(f"train --device {device} --model-format gpusvm -e 1e-6 -g 0.05 data model")
+        trained = len(launches)
+        run(f"predict --device {device} data model out")
+        found[device] = np.loadtxt("out")
+    assert 0 < trained < len(launches) and (found["cpu"] == found["cuda"]).all()
+    assert gpusvm.certify(gpusvm.load("model").set_params(device="cpu"), X, y).converged
+
+
+def test_check_fails_on_a_wrong_kernel(run, cuda, monkeypatch):
     from gpusvm.backends.cuda import launch
 
     source_of = launch.source_of

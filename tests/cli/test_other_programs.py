@@ -5,13 +5,11 @@ import json
 from pathlib import Path
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import scipy.sparse as sp
-from openpyxl.chart import BarChart
 
 import gpusvm
 from gpusvm.files.archive import UnreadableFile
@@ -19,6 +17,7 @@ from gpusvm.files.dataset import Request
 from gpusvm.files.tables.encoding import feature_names, respelt
 from gpusvm.files.tables.hints import Hints
 from gpusvm.files.training_data import read_training_set
+from tests.support import required
 
 X = np.random.default_rng(0).normal(size=(24, 2)).round(4)
 Y = np.where(X[:, 0] > 0, "yes", "no")
@@ -295,7 +294,7 @@ def test_typos_in_several_columns_are_named_at_once(run):
 
 
 def test_a_sheet_that_is_a_chart(run):
-    book = openpyxl.Workbook()
-    book.create_chartsheet("Plot").add_chart(BarChart())
+    book = required("openpyxl").Workbook()
+    book.create_chartsheet("Plot").add_chart(required("openpyxl.chart").BarChart())
     book.save("data.xlsx")
     run("train --sheet Plot data.xlsx", fails="'Plot' is a chart")

@@ -5,13 +5,12 @@ import json
 from pathlib import Path
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 from sklearn import svm
 
 import gpusvm
-from tests.support import blobs
+from tests.support import blobs, required
 
 X, CODES = blobs(60, 2, 3, spread=0.4)
 HEADER = ["länge", "mass (g)", "site", "kind"]
@@ -76,7 +75,7 @@ def test_as_it_was_saved_it_gives_the_same_model(run, variant):
 
 
 def test_a_workbook_gives_the_same_model(run):
-    book = openpyxl.Workbook()
+    book = required("openpyxl").Workbook()
     for row in (["Survey"], [], HEADER, *([float(a), float(b), *rest] for a, b, *rest in ROWS)):
         book.active.append(row)
     book.save("book.xlsx")
@@ -239,6 +238,8 @@ def test_the_model_settles_a_decimal_mark_and_a_lone_doubt_is_asked(run):
 def test_an_empty_row_gets_an_empty_line(run, write, columns, flags):
     frame = pd.DataFrame({"a": np.arange(40) + 0.5, "b": np.arange(40) % 7})[columns]
     trained(run, frame.assign(kind=["y"] * 20 + ["x"] * 20).to_csv(index=False), f"--scale {flags}")
+    if write == "to_excel":
+        required("openpyxl")
     getattr(frame.reindex([1, 99, 39, 2]), write)("new.xlsx", index=False)
     run("predict new.xlsx model out")
     assert Path("out").read_text() == "y\n\nx\ny\n"

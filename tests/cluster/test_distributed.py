@@ -263,20 +263,17 @@ def test_each_gpu_gets_a_worker(emulator, monkeypatch):
     assert worker_environments("cuda", 8) == [{"CUDA_VISIBLE_DEVICES": "3"}, {"CUDA_VISIBLE_DEVICES": "5"}]
 
 
-def test_workers_on_the_emulated_cuda_backend(emulator, tmp_path):
-    def launches():
-        from tests.emulator.machine import machine
+def test_workers_on_the_cuda_backend(cuda_in_children):
+    def kernels_loaded():
+        from gpusvm.backends.cuda.launch import raw_kernel
 
-        return len(machine.grids["violating_pairs"])
+        return raw_kernel.cache_info().currsize
 
-    # Dask imports CuPy as a worker starts, so the stand-in must come even earlier.
-    (tmp_path / "sitecustomize.py").write_text("from tests.emulator import stand_in; stand_in.install()")
     X, y = blobs(900)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PYTHONPATH", f"{ROOT}{os.pathsep}{tmp_path}")
-        with local_client([{}] * 2, 2) as client:
-            model = gpusvm.distributed.fit(gpusvm.SVC(device="cuda"), X, y, client=client)
-            assert all(client.run(launches).values()) and true_violations(model, X, y) <= 2e-3
+    with local_client([{}] * 2, 2) as client:
+        model = gpusvm.distributed.fit(gpusvm.SVC(device="cuda"), X, y, client=client)
+        assert min(client.run(kernels_loaded).values()) > 1  # one is loaded to see that CUDA works
+        assert true_violations(model, X, y) <= 2e-3
 
 
 def test_a_local_cluster_leaves_this_process_all_its_threads(monkeypatch):

@@ -41,16 +41,26 @@ def _fenced_region(number):
     return first + _FENCE_BYTES, pages
 
 
-def _run_fenced(built, values, spans, grid, threads):
-    """Each array is moved up against a fence: with its end, or with its start when threads run backward."""
-    groups = []  # arrays that overlap move together
+def spans_of(arguments):
+    """The address and the size of each array, by its position."""
+    return {k: (value.data.ptr, value.nbytes) for k, value in enumerate(arguments) if isinstance(value, cupy.ndarray)}
+
+
+def overlapping(spans):
+    """Group the arrays that must move together. A group is its first address, its end and its positions."""
+    groups = []
     for position, (address, size) in sorted(spans.items(), key=lambda item: item[1]):
         if not groups or address >= groups[-1][1]:
             groups.append([address, address, []])
         groups[-1][1] = max(groups[-1][1], address + size)
         groups[-1][2].append(position)
+    return groups
+
+
+def _run_fenced(built, values, spans, grid, threads):
+    """Each array is moved up against a fence: with its end, or with its start when threads run backward."""
     written = []
-    for number, (first, stop, positions) in enumerate(groups):
+    for number, (first, stop, positions) in enumerate(overlapping(spans)):
         if stop - first <= _FENCED_BYTES:
             place = _fenced_region(number)[0] + (machine.order != BACKWARD) * (_FENCED_BYTES - (stop - first))
             ctypes.memmove(place, first, stop - first)
@@ -108,7 +118,7 @@ class RawKernel:
         if name in machine.twins:
             plain = [on_host(value) if isinstance(value, cupy.ndarray) else value for value in args]
             return queue_kernel(name, math.prod(grid), functools.partial(machine.twins[name], *plain))
-        spans = {k: (value.data.ptr, value.nbytes) for k, value in enumerate(args) if isinstance(value, cupy.ndarray)}
+        spans = spans_of(args)
 
         def run():
             if error := _run_fenced(built, values, spans, grid, block[0]):
@@ -124,3 +134,10 @@ def ascontiguousarray(a, dtype=None):
     array = cupy.empty(a.shape, dtype or a.dtype)
     queue_kernel("copy", 1, lambda: np.copyto(on_host(array), on_host(a), "unsafe"))
     return array
+
+
+def matmul(a, b):
+    """Replaces CuPy's function, which would call cuBLAS."""
+    product = cupy.empty((len(a), b.shape[1]), a.dtype)
+    queue_kernel("matmul", 1, lambda: np.matmul(on_host(a), on_host(b), on_host(product)))
+    return product

@@ -15,7 +15,7 @@ LATE = "as late as possible"
 EARLY = "at once"
 COPIES_EARLY = "copies at once, kernels late"
 POISONED_UP_TO = 64 << 20
-_LONGEST_STALL = 20  # seconds: a test must fail, not hang
+LONGEST_STALL = 20  # seconds: a test must fail, not hang
 lock = threading.RLock()
 
 
@@ -95,12 +95,10 @@ class Machine:
         self.timing = LATE
         self.full_cards = set()
         self.contexts = set()
-        self.exhausted = set()  # "pinned", to make those allocations fail
         self.counts = collections.Counter()
         self.grids = collections.defaultdict(list)  # the blocks of each launch, by the kernel's name
         self.copies = []  # the size of each, in bytes
         self.twins = {}  # functions to run in place of kernels
-        self.before_allocation = lambda size: None
         self.running = threading.Event()  # clear it, and the cards get no further with their work
         self.running.set()
         self.last_queried = None  # an event and its position
@@ -127,7 +125,7 @@ class Machine:
     def block(self):
         """Stands for the start of a wait in the driver, which nothing can interrupt."""
         self.contexts.add(self.card)  # any such call opens the card that is current
-        if not self.running.wait(_LONGEST_STALL):
+        if not self.running.wait(LONGEST_STALL):
             self.counts["waits that hung"] += 1
             self.running.set()
 

@@ -71,7 +71,6 @@ def memGetInfo():
 @function("LL")
 def malloc(size):
     touch_card()
-    machine.before_allocation(size)
     with lock:
         if machine.used + size > machine.capacity:
             raise real.CUDARuntimeError(_OUT_OF_MEMORY)
@@ -96,8 +95,6 @@ def pointerGetAttributes(address):
 
 @function("LL")
 def hostAlloc(size, *flags):
-    if "pinned" in machine.exhausted:
-        raise real.CUDARuntimeError(_OUT_OF_MEMORY)
     with lock:
         machine.counts["allocations"] += 1
         machine.counts["pinned bytes"] += size

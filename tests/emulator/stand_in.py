@@ -19,5 +19,6 @@ def install():
 
     cupy.RawKernel = launches.RawKernel
     cupy.ascontiguousarray = launches.ascontiguousarray
+    cupy.matmul = launches.matmul
     # A sparse matrix makes a cuSPARSE descriptor, which nothing here uses.
     libs.cusparse = sys.modules[f"{libs.__name__}.cusparse"] = MagicMock()

@@ -10,7 +10,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline, make_pipeline
 
 import gpusvm
-from tests.support import FORMS, KERNELS, blobs, data_for, dense, python, values_of, write_libsvm
+from tests.support import FORMS, KERNELS, blobs, data_for, dense, python, required, values_of, write_libsvm
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")  # scikit-learn deprecates `probability`
 LINEAR = ("LinearSVC", "LinearSVR")
@@ -68,10 +68,7 @@ def test_probabilities_labels_names_and_precomputed_kernels_carry_over(k):
 @pytest.mark.parametrize("k", [2, 3])
 @pytest.mark.parametrize("name", FORMS + LINEAR)
 def test_a_converted_pipeline_runs_in_onnx_and_passes_through_skops(name, k):
-    import onnxruntime
-    import skl2onnx
-    import skops.io
-
+    onnxruntime, skl2onnx, skops_io = map(required, ("onnxruntime", "skl2onnx", "skops.io"))
     X, y = data_for(name, 150, k)
     ours = make_pipeline(preprocessing.StandardScaler(), getattr(gpusvm, name)()).fit(X, y)
     theirs, rows = gpusvm.to_sklearn(ours), X.astype(np.float32) + 0.01
@@ -81,7 +78,7 @@ def test_a_converted_pipeline_runs_in_onnx_and_passes_through_skops(name, k):
         skl2onnx.convert_sklearn(theirs, initial_types=types, options=options).SerializeToString()
     )
     np.testing.assert_allclose(np.ravel(session.run(None, {"X": rows})[0]), ours.predict(rows), atol=1e-4)
-    assert_same(ours, skops.io.loads(skops.io.dumps(theirs)), X)
+    assert_same(ours, skops_io.loads(skops_io.dumps(theirs)), X)
     assert type(ours[-1]) is getattr(gpusvm, name)
 
 

@@ -9,21 +9,29 @@ import numpy as np
 import pytest
 
 import gpusvm
-import gpusvm.distributed
-from tests.support import blobs
-
-PUBLIC = [getattr(home, name) for home in (gpusvm, gpusvm.distributed) for name in home.__all__ if name != "BACKEND"]
+from tests.support import blobs, required
 
 
-@pytest.mark.parametrize("thing", PUBLIC, ids=lambda thing: thing.__name__)
-def test_each_parameter_is_explained_and_the_example_runs(thing, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def check_help(thing):
     text = inspect.getdoc(thing)
     explained = {name for names in re.findall(r"^([\w, ]+) : .*\n    \S", text, re.M) for name in names.split(", ")}
     assert explained >= inspect.signature(thing).parameters.keys()
     example = doctest.DocTestParser().get_doctest(text, {}, thing.__name__, None, 0)
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted and not failed
+
+
+@pytest.mark.parametrize("name", [name for name in gpusvm.__all__ if name != "BACKEND"])
+def test_each_parameter_is_explained_and_the_example_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    check_help(getattr(gpusvm, name))
+
+
+def test_the_same_for_clusters(tmp_path, monkeypatch):
+    required("distributed")
+    monkeypatch.chdir(tmp_path)
+    for name in gpusvm.distributed.__all__:
+        check_help(getattr(gpusvm.distributed, name))
 
 
 def test_signatures_begin_with_what_matters():

@@ -16,7 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import gpusvm
-from tests.support import blobs, kernel_matrix, true_violations
+from tests.support import HAS_GPU, blobs, kernel_matrix, true_violations
 
 TIGHT = {"gamma": 0.3, "tol": 1e-5}
 
@@ -54,7 +54,7 @@ def test_one_vs_rest(form, labels, class_weight):
 
 @pytest.mark.parametrize(("n", "count"), [(300, 3), (500, 2), (500, 3), (2500, 3)])
 def test_tags_in_whole_blocks_shared_blocks_and_rounds(device, n, count):
-    if device == "cuda" and n > 500:
+    if device == "cuda" and n > 500 and not HAS_GPU:
         pytest.skip("too slow for the emulator")
     X, y = tags(n, count)
     model = gpusvm.OneVsRestClassifier(gpusvm.SVC(device=device)).fit(X, y)

@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from libsvm import svmutil
 from sklearn import svm
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import gpusvm
-from tests.support import FORMS, KERNELS, blobs, data_for, dense, kernel_matrix, values_of
+from tests.support import FORMS, KERNELS, blobs, data_for, dense, kernel_matrix, required, values_of
 
 TIGHT = {"tol": 1e-7, "gamma": 0.05, "coef0": 0.1}
 
@@ -61,6 +60,7 @@ def test_against_scikit_learn(device, form, kernel, density, weighted):
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("form", FORMS)
 def test_objective_and_rho_against_libsvm(form, kernel, density, capfd):
+    svmutil = required("libsvm.svmutil")
     X, y = data_for(form, 300, d=12, density=density)
     X, y = abs(X) if form == "OneClassSVM" else X, 2.0 * y - 1
     gamma = 0.01 if kernel == "sigmoid" else 0.05

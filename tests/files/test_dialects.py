@@ -6,7 +6,6 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 
@@ -15,7 +14,7 @@ from gpusvm.files.dataset import Request
 from gpusvm.files.tables import delimited, scanning
 from gpusvm.files.tables.hints import Hints
 from gpusvm.files.training_data import read_training_set
-from tests.support import dense
+from tests.support import dense, required
 
 WORDS = [
     ["north", "south", "east"], ["Action|Comedy", "Action|Drama"], ["a;b", "c;d", "e;f"], ["Smith, J", "Lee, K"],
@@ -62,7 +61,7 @@ def write(path, frame, rng):
     )
     encoding, end = rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"]), rng.choice(["\n", "\r\n"])
     if writer == "openpyxl":
-        book = openpyxl.Workbook()
+        book = required("openpyxl").Workbook()
         for row in rows:
             book.active.append(row)
         book.save(path)

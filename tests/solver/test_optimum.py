@@ -114,14 +114,9 @@ def test_the_certificate_is_true_as_the_error_of_float32_passes_tol(device, form
     assert model.converged_.all() and (true_violations(model, X, y) <= model.kkt_violation_).all()
 
 
-def test_an_ordinary_fit_stays_in_float32(emulator, monkeypatch):
-    from gpusvm.backends.cuda import launch
-
-    raw_kernel = launch.raw_kernel
-    used = set()
-    monkeypatch.setattr(launch, "raw_kernel", lambda *key: used.add(key) or raw_kernel(*key))
+def test_an_ordinary_fit_stays_in_float32(launches):
     gpusvm.SVC(**small_rounds("cuda")).fit(*blobs(500))
-    assert {dtype.name for name, dtype in used if "dense_rows" in name} == {"float32"}  # no block was in float64
+    assert {launch.dtype.name for launch in launches.of("dense_rows")} == {"float32"}  # no block was in float64
 
 
 @pytest.mark.parametrize("C", [1, 1e5])

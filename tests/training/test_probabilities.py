@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from libsvm import svmutil
 from scipy.optimize import minimize
 from sklearn import svm
 from sklearn.exceptions import NotFittedError
@@ -9,7 +8,7 @@ import gpusvm
 from gpusvm.training.calibration import fit_sigmoids
 from gpusvm.training.folds import random_folds
 from gpusvm.training.settings import Examples
-from tests.support import blobs, dense, wave
+from tests.support import blobs, dense, required, wave
 
 
 def platt(f, positive):
@@ -38,6 +37,7 @@ def test_warm_folds_leak_nothing(device, form):
 
 
 def test_probabilities_follow_classes_and_repeat():
+    svmutil = required("libsvm.svmutil")
     X, y = blobs(900, k=3, spread=0.7)
     names = np.array(["pear", "apple", "fig"])[y]
     first, again, other = (
@@ -55,6 +55,7 @@ def test_probabilities_follow_classes_and_repeat():
 @pytest.mark.parametrize(("form", "flags"), [("SVR", "-s 3"), ("NuSVR", "-s 4")])
 def test_the_laplace_scale(form, flags):
     """One draw of the folds varies by 2%, and LIBSVM's cannot be seeded from here, so means are compared."""
+    svmutil = required("libsvm.svmutil")
     X, y = wave(600)
     theirs = [svmutil.svm_train(y, X.tolist(), f"{flags} -q -b 1 -g 0.2").get_svr_probability() for _ in range(10)]
     ours = [getattr(gpusvm, form)(gamma=0.2, probability=True, random_state=k).fit(X, y) for k in range(10)]
@@ -62,6 +63,7 @@ def test_the_laplace_scale(form, flags):
 
 
 def test_one_class_probabilities():
+    svmutil = required("libsvm.svmutil")
     (X, y), new = blobs(400), blobs(300, seed=1)[0]
     reference = svmutil.svm_train(y, dense(X).tolist(), "-s 2 -q -b 1 -g 0.2 -e 1e-8")
     expected = np.array(svmutil.svm_predict([], dense(new).tolist(), reference, "-q -b 1")[2])

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import math
 import threading
-import time
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, TypeAlias
 
 import cupy
 import numpy as np
@@ -68,8 +67,6 @@ class Device:
 
     Launches are held back until something needs their results, so that all their tables cross in one copy.
     """
-
-    seconds_waited: ClassVar[float] = 0.0  # by the host, for all GPUs, since the process began
 
     def __init__(self, number: int, limit: float = math.inf) -> None:
         self.number = number
@@ -201,15 +198,12 @@ class Device:
 
     def _wait(self, event: cupy.cuda.Event) -> None:
         """If the wait is cut short, a thread keeps the memory until the GPU is done, because freeing it would wait."""
-        began = time.perf_counter()
         try:
             wait_for(event)
         except BaseException:
             kept = self, list(self.budget.blocks)
             threading.Thread(None, _finish, "gpusvm keeper", (self.number, self._queues, kept), daemon=True).start()
             raise
-        finally:
-            Device.seconds_waited += time.perf_counter() - began
 
     def release(self) -> None:
         """Give the scratch memory back."""

@@ -10,6 +10,7 @@ from typing import Any
 import cupy
 
 from gpusvm.backends.cuda.sources import declarations, options_for, parameters_of, source_of
+from gpusvm.backends.cuda.timing import timed
 from gpusvm.runtime.arrays import DType
 
 _LARGEST_GRID = (2**31 - 1, 65535, 65535)
@@ -39,7 +40,8 @@ def prepared(name: str, dtype: DType, grid: Sequence[int], threads: int, *argume
         checked.append(value)
     if min(grid) <= 0:  # CuPy would run one block of an empty grid
         return lambda: None
-    return functools.partial(raw_kernel(name, dtype), tuple(map(int, grid)), (threads,), tuple(checked))
+    launch = functools.partial(raw_kernel(name, dtype), tuple(map(int, grid)), (threads,), tuple(checked))
+    return timed(name, dtype, launch)
 
 
 def blocks_for(count: int, per_block: int) -> int:

@@ -2,11 +2,12 @@
 
 import gc
 import itertools
+import math
 import pickle
 import re
 from collections import Counter
 from typing import NamedTuple
-from unittest.mock import patch
+from unittest.mock import Mock, patch
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ import gpusvm
 from gpusvm.backends.cuda.memory_plan import plan_memory
 from gpusvm.backends.local.gradient import LocalGradient
 from gpusvm.data.matrix import HostMatrix
+from tests.emulator.machine import machine
 from tests.support import blobs, true_violations
 
 WORKING_SET = 128  # what the plan picks for these sizes and this cap
@@ -91,61 +93,63 @@ def test_a_round_with_neighbours_keeps_its_budgets(emulator, layout, n):
         check_budgets(one_round, layout)
 
 
-def test_many_small_pairs_share_their_launches(emulator):
+def test_many_small_pairs_share_their_launches(launches):
     model = gpusvm.SVC(device="cuda").fit(*blobs(160, k=20))
-    assert len(model.intercept_) == 190 and emulator.counts["launches"] < 10
-    emulator.reset()
+    assert len(model.intercept_) == 190 and len(launches) < 10
+    launches.clear()
     model.predict(np.zeros((5, 5)))
-    assert emulator.counts["launches"] < 10
+    assert len(launches) < 10
 
 
-def test_data_larger_than_the_device_is_streamed_until_it_has_shrunk(emulator):
+def test_data_larger_than_the_device_is_streamed_until_it_has_shrunk(memory):
+    from gpusvm.backends.cuda.operands import Packer
+
     X, y = blobs(4000, 32, spread=0.45)
-    emulator.capacity = 860_000
+    memory.capacity = 860_000
     streamed = []
-    model = gpusvm.SVC(device="cuda", callback=lambda _: streamed.append(emulator.counts["stream waits"])).fit(X, y)
-    assert emulator.peak <= emulator.capacity < X.nbytes
+    with patch.object(Packer, "tiles", autospec=True, side_effect=Packer.tiles) as passes:
+        model = gpusvm.SVC(device="cuda", callback=lambda _: streamed.append(passes.call_count)).fit(X, y)
+    assert memory.peak <= memory.capacity < X.nbytes
     assert np.diff(streamed)[0] > 0 and (np.diff(streamed) == 0).sum() > 3
     assert true_violations(model, X, y) <= 2e-3
     np.testing.assert_allclose(model.objective_, gpusvm.SVC().fit(X, y).objective_, rtol=1e-5)
 
 
 @pytest.mark.parametrize(("d", "density"), [(130, 1.0), (10**6, 4e-5)], ids=["dense", "a million columns"])
-def test_the_cap_holds_and_the_memory_is_given_back(emulator, d, density):
+def test_the_cap_holds_and_the_memory_is_given_back(memory, d, density):
     X, y = blobs(500, 130)
     if density < 1:
         columns = np.sort(np.random.default_rng(0).choice(d, 130, replace=False))
         narrow = sp.csr_matrix(X * (np.abs(X) > 1.1))
         X = narrow
         wide = sp.csr_matrix((narrow.data, columns[narrow.indices], narrow.indptr), (500, d))
-    before = emulator.used
     gc.disable()  # it must not take a collection
     try:
         model = gpusvm.SVC(device="cuda", max_device_memory=2, gamma=0.01).fit(X if density == 1 else wide, y)
-        assert emulator.used == before and 0 < emulator.peak - before <= 2 << 20
+        assert memory.used == 0 and 0 < memory.peak <= 2 << 20
     finally:
         gc.enable()
     assert true_violations(model, X, y) <= 2e-3
 
 
-def test_running_out_in_mid_fit_shrinks_the_cache_and_goes_on(emulator):
+def test_running_out_in_mid_fit_shrinks_the_cache_and_goes_on(memory):
     X, y = blobs(700, 130)
-    emulator.capacity = 3 << 20
+    memory.capacity = 3 << 20
     refusals = []
 
     def another_process_takes_memory(progress):
-        emulator.capacity = 1_000_000
+        memory.capacity = 1_000_000
 
-    emulator.before_allocation = lambda size: refusals.append(emulator.used + size > emulator.capacity)
+    memory.before_allocation = lambda size: refusals.append(memory.used + size > memory.capacity)
     model = gpusvm.SVC(device="cuda", callback=another_process_takes_memory).fit(X, y)
     assert any(refusals) and model.converged_.all() and true_violations(model, X, y) <= 2e-3
 
 
 @pytest.mark.parametrize("share", [0, 0.1, 0.25, 0.5, 0.75, 1])
-def test_any_one_allocation_may_fail(emulator, share):
+def test_any_one_allocation_may_fail(memory, share):
     X, y = blobs(300, 130)
     sizes = []
-    emulator.before_allocation = sizes.append
+    memory.before_allocation = sizes.append
     gpusvm.SVC(device="cuda", max_device_memory=4).fit(X, y)
     numbers = itertools.count()
     failing = int(share * (len(sizes) - 1))
@@ -154,35 +158,30 @@ def test_any_one_allocation_may_fail(emulator, share):
         if next(numbers) == failing:
             raise MemoryError
 
-    emulator.before_allocation = fail_once
+    memory.before_allocation = fail_once
     model = gpusvm.SVC(device="cuda", max_device_memory=4).fit(X, y)
     assert next(numbers) > failing and true_violations(model, X, y) <= 2e-3
 
 
 @pytest.mark.parametrize("failing", [0, 1])
 @pytest.mark.parametrize("layout", ["fused", "cached"])
-def test_a_launch_that_lacks_memory_is_never_skipped(emulator, monkeypatch, layout, failing):
+def test_a_launch_that_lacks_memory_is_never_skipped(launches, layout, failing):
     import cupy
 
-    from tests.emulator import launches
-
     X, y = blobs(300, LAYOUTS[layout][0])
-    usual = launches.queue_kernel
-    names = []
 
-    def fail_once(name, *arguments):
-        names.append(name)
-        if len(names) == failing + 1:
+    def fail_once():
+        if len(launches) == failing + 1:
             raise cupy.cuda.runtime.CUDARuntimeError(2)
-        usual(name, *arguments)
 
-    monkeypatch.setattr(launches, "queue_kernel", fail_once)
+    launches.before_launch = fail_once
     model = gpusvm.SVC(device="cuda").fit(X, y)
+    names = [launch.kernel for launch in launches]
     assert names[failing + 1] in (names[failing], names[0]), "it must be made again, or the work must start over"
     assert model.converged_ and true_violations(model, X, y) <= 2e-3
 
 
-def test_too_small_a_device_is_told_what_is_needed(emulator):
+def test_too_small_a_device_is_told_what_is_needed(cuda):
     X, y = blobs(300)
     with pytest.raises(MemoryError, match="at least") as error:
         gpusvm.SVC(device="cuda", max_device_memory=0.01).fit(X, y)
@@ -217,13 +216,16 @@ def test_dead_models_leave_nothing_on_the_device(emulator, on_device):
     assert before == (emulator.used, emulator.counts["pinned bytes"]) and emulator.used <= on_device * (X.nbytes + 512)
 
 
-def test_five_hundred_models_fit_a_small_card(emulator):
+def test_five_hundred_models_fit_a_small_card(memory):
+    import cupy
+
     X, y = blobs(300, 20)
     fitted = pickle.dumps(gpusvm.SVC().fit(X, y).set_params(device="cuda"))
-    emulator.capacity = 32 << 20
+    memory.capacity = 32 << 20
     models = [pickle.loads(fitted) for _ in range(500)]
-    assert len({model.decision_function(X[:1])[0] for model in models}) == 1
-    assert emulator.used < 1.2 * 500 * models[0].support_vectors_.nbytes and emulator.counts["streams"] == 1
+    with patch.object(cupy.cuda, "Stream", wraps=cupy.cuda.Stream) as streams:
+        assert len({model.decision_function(X[:1])[0] for model in models}) == 1
+    assert memory.used < 1.2 * 500 * models[0].support_vectors_.nbytes and streams.call_count <= 1
 
 
 @pytest.mark.parametrize("on_device", [False, True])
@@ -241,15 +243,15 @@ def test_a_repeated_prediction_makes_no_stream_and_no_allocation(emulator, on_de
     assert emulator.counts["waits"] == 1 + on_device  # rows on the device are checked there first
 
 
-def test_a_fit_does_without_pinned_memory(emulator):
+def test_a_fit_does_without_pinned_memory(cuda, monkeypatch):
     import cupy
 
-    cupy.get_default_pinned_memory_pool().free_all_blocks()
-    emulator.exhausted = {"pinned"}
+    refuse = Mock(side_effect=cupy.cuda.runtime.CUDARuntimeError(2))
+    monkeypatch.setattr("cupyx.empty_pinned", refuse)
     X, y = blobs(300, 130)
     model = gpusvm.SVC(device="cuda", max_device_memory=4).fit(X, y)
     assert true_violations(model, X, y) <= 2e-3 and model.score(X, y) == gpusvm.SVC().fit(X, y).score(X, y)
-    assert emulator.counts["pageable copies"]
+    assert refuse.called
 
 
 @pytest.mark.parametrize(
@@ -261,13 +263,14 @@ def test_a_fit_does_without_pinned_memory(emulator):
         ("sparse_product", 32, 4096, 100, 0.05),
     ],
 )
-def test_few_targets_still_fill_a_large_card(emulator, kernel, targets, sources, d, density):
+def test_few_targets_still_fill_a_large_card(launches, kernel, targets, sources, d, density):
     from gpusvm.backends import select
     from gpusvm.backends.interface import product
     from gpusvm.data.kernel_function import KernelFunction
 
-    emulator.twins = {kernel: lambda *_: None}
+    machine.twins = {kernel: lambda *_: None}  # the emulator need not compute it
     workspace = select("cuda").open(HostMatrix(blobs(6000, d, density=density)[0]), 0)
     operands = np.arange(targets), np.arange(sources), np.ones((sources, 3 if kernel == "sum_rows" else 1))
     product(workspace.gram(KernelFunction("rbf", 0.1)), *operands, np.dtype(np.float32))
-    assert max(emulator.grids[kernel]) >= 2 * 108  # two blocks for each multiprocessor of an A100
+    blocks = max(math.prod(launch.grid) for launch in launches.of(kernel))
+    assert blocks >= 2 * 108  # two for each multiprocessor of an A100

@@ -86,7 +86,9 @@ USES = {
     "search": lambda X, y, w: gpusvm.GridSearchCV(svc(), {"C": [1, 3]}).fit(X, y, sample_weight=w).best_score_,
     "cross_val_score": lambda X, y, w: gpusvm.cross_val_score(svc(), X, y, params={"sample_weight": w}),
     "cross_val_predict": lambda X, y, w: gpusvm.cross_val_predict(svc(), X, y, groups=w, cv=GroupKFold(2)),
-    "permutations": lambda X, y, w: gpusvm.permutation_test_score(svc(), X, y, groups=w, n_permutations=3)[1],
+    "permutations": lambda X, y, w: gpusvm.permutation_test_score(
+        svc(), X, y, groups=w, cv=GroupKFold(2), n_permutations=3
+    )[1],
     "certify": lambda X, y, w: gpusvm.certify(svc().fit(X, y, w), X, y, w).objective,
     "shapley_values": lambda X, y, w: gpusvm.shapley_values(svc().fit(X, y), X, X),
     "plot_decision": lambda X, y, w: gpusvm.plot_decision(svc().fit(X, y), X, y).get_xlim(),
@@ -217,7 +219,7 @@ def test_indices_need_not_be_canonical(cuda, change):
     np.testing.assert_allclose(found.decision_function(X).get(), expected.decision_function(X.get()), atol=1e-6)
 
 
-def test_a_full_hash_table_ends_the_search(emulator):
+def test_a_full_hash_table_ends_the_search(cuda):
     import cupy
 
     from gpusvm.backends.cuda.launch import prepared
@@ -229,7 +231,7 @@ def test_a_full_hash_table_ends_the_search(emulator):
     assert table.get()[::2].tolist() == [0, 1]
 
 
-def test_the_callers_stream_is_waited_for(emulator):
+def test_the_callers_stream_is_waited_for(cuda):
     import cupy
     import cupyx
 

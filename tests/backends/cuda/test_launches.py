@@ -5,6 +5,7 @@ The checks are small, because tests/emulator/mutations.py runs them for every mu
 """
 
 import mmap
+import weakref
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +20,13 @@ from gpusvm.runtime.arrays import FLOAT32, FLOAT64, INT32, INT64, starts_of
 from tests.backends.test_interface import close
 from tests.backends.working_sets import _expected
 from tests.emulator.machine import BACKWARD, FORWARD, SHUFFLED, machine
-from tests.support import OF_COUNTS, kernel_matrix
+from tests.support import HAS_GPU, OF_COUNTS, kernel_matrix
 
 cupy = pytest.importorskip("cupy")
 
 GAMMA = 0.05
 NO_RESERVE = 0x4000  # mmap's flag for memory that exists only where it is touched
+MAPPED = 2  # cudaHostRegisterMapped
 
 
 class Place(NamedTuple):
@@ -37,27 +39,41 @@ PLACES = {FORWARD: Place(3, 5, 0), BACKWARD: Place(0, 0, 0), SHUFFLED: Place(2**
 
 
 @pytest.fixture(params=PLACES, ids=["forward", "backward", "far"])
-def place(emulator, request):
-    emulator.order = request.param
-    return PLACES[request.param]
+def place(cuda, request):
+    """A card orders its threads itself, and cannot leave blocks out."""
+    machine.order = request.param
+    return PLACES[request.param]._replace(skipped=0) if HAS_GPU else PLACES[request.param]
 
 
 def at(first, values, dtype):
-    """A device array that ends with these values, from index `first` on."""
+    """A device array that ends with these values, from index `first` on.
+
+    A far one would not fit any card. It lies in the host's memory, of which the card may reach the first page and
+    the values. On Linux both use the same addresses for them.
+    """
     values = np.ravel(values)
     if first < 1000:
         return cupy.asarray(np.append(np.full(first, np.nan if dtype.kind == "f" else 1 << 30), values).astype(dtype))
     pages = mmap.mmap(-1, (first + len(values)) * dtype.itemsize, mmap.MAP_PRIVATE | NO_RESERVE)
     host = np.frombuffer(pages, dtype)
     host[first:] = values
+    for start, stop in ((0, mmap.PAGESIZE), (first * dtype.itemsize // mmap.PAGESIZE * mmap.PAGESIZE, host.nbytes)):
+        cupy.cuda.runtime.hostRegister(host.ctypes.data + start, stop - start, MAPPED)
+        weakref.finalize(host, unregister, host.ctypes.data + start, pages).atexit = False
     memory = cupy.cuda.UnownedMemory(host.ctypes.data, host.nbytes, host, 0)
     return cupy.ndarray(host.shape, dtype, cupy.cuda.MemoryPointer(memory, 0))
+
+
+def unregister(address, pages):
+    """`pages` is passed so that they stay mapped until now."""
+    cupy.cuda.runtime.hostUnregister(address)
 
 
 def tail(array, first):
     from tests.emulator.launches import on_host
 
-    return on_host(array)[first:].copy()
+    is_far = isinstance(array.data.mem, cupy.cuda.UnownedMemory)
+    return on_host(array)[first:].copy() if is_far else array[first:].get()
 
 
 def launch(name, dtype, grid, threads, *arguments, skipped_blocks=0):
@@ -66,7 +82,7 @@ def launch(name, dtype, grid, threads, *arguments, skipped_blocks=0):
     machine.first_block = skipped_blocks
     arguments = [cupy.asarray(value) if isinstance(value, np.ndarray) else value for value in arguments]
     prepared(name, dtype, (skipped_blocks + grid[0], *grid[1:]), threads, *arguments)()
-    machine.finish_all()
+    cupy.cuda.runtime.deviceSynchronize()
 
 
 def two_tasks(n, m):
@@ -162,7 +178,7 @@ def test_dense(place, dtype, tile, d):
         check_sums(product, K, normal(len(B), columns), place, dtype, 2)
 
 
-def test_the_first_tile_of_a_task_with_billions_of_targets(emulator):
+def test_the_first_tile_of_a_task_with_billions_of_targets(cuda):
     A = normal(32, 1)
     rows = A.astype(FLOAT32)
     out = at(0, np.zeros(32), FLOAT32)
@@ -189,7 +205,7 @@ def check_kernel_function(A, B, kernel, dtype, tile, differences=0):
 @pytest.mark.parametrize(
     ("kernel", "differences"), [("rbf", 1), ("laplacian", 1), ("chi2", 1), *((name, 0) for name in COMPUTED_KERNELS)]
 )
-def test_kernel_functions(emulator, kernel, differences):
+def test_kernel_functions(cuda, kernel, differences):
     A = 2 * normal(9, 3)
     B = 2 * normal(8, 3)
     A[4] = B[6] = A[5, 1] = B[5, 1] = 0
@@ -197,7 +213,7 @@ def test_kernel_functions(emulator, kernel, differences):
 
 
 @pytest.mark.parametrize("kernel", ["laplacian", "minmax", "chi2"])
-def test_minima_and_maxima_keep_the_digits_of_float64(emulator, kernel):
+def test_minima_and_maxima_keep_the_digits_of_float64(cuda, kernel):
     check_kernel_function(normal(9, 3) * 1.1, normal(8, 3) * 1.1, kernel, FLOAT64, 64)
 
 

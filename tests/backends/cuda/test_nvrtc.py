@@ -21,14 +21,17 @@ LIMITS = {
 }
 
 
-def compiled_log(source, options):
+def compiled_log(source, options, architecture):
     try:
         from cuda.bindings import nvrtc
 
         _, program = nvrtc.nvrtcCreateProgram(source.encode(), b"kernel.cu", 0, [], [])
     except (ImportError, RuntimeError) as error:
         unavailable(f"NVRTC is missing: {error}")
-    flags = [flag.encode() for flag in (*options, "--std=c++17", "-ftz=true", "--ptxas-options=-v")]
+    if architecture not in nvrtc.nvrtcGetSupportedArchs()[1]:
+        unavailable(f"this NVRTC does not compile for sm_{architecture}")
+    target = f"--gpu-architecture=sm_{architecture}"
+    flags = [flag.encode() for flag in (*options, target, "--std=c++17", "-ftz=true", "--ptxas-options=-v")]
     (status,) = nvrtc.nvrtcCompileProgram(program, len(flags), flags)
     log = b" " * nvrtc.nvrtcGetProgramLogSize(program)[1]
     nvrtc.nvrtcGetProgramLog(program, log)
@@ -71,7 +74,7 @@ def builds():
 
 @pytest.mark.parametrize(("file", "options", "architecture"), list(builds()))
 def test_compiles_without_spills_and_fills_the_card(file, options, architecture):
-    log = compiled_log(source_of(file), (*options, f"--gpu-architecture=sm_{architecture}"))
+    log = compiled_log(source_of(file), options, architecture)
     reports = dict(re.findall(r"Compiling entry function '(\w+)'(.*?)(?=Compiling entry|\Z)", log, re.S))
     assert set(reports) == {name for name, (home, _) in declarations().items() if home == file}
     for kernel, report in reports.items() if architecture in LIMITS else ():

@@ -12,7 +12,7 @@ from gpusvm.data.kernel_function import KernelFunction
 from gpusvm.data.matrix import HostMatrix
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, INT32
 from tests.backends.test_interface import close
-from tests.emulator.machine import COPIES_EARLY, EARLY, LATE
+from tests.emulator.machine import COPIES_EARLY, EARLY, LATE, machine
 from tests.support import blobs, kernel_matrix
 
 N = 70
@@ -33,10 +33,10 @@ def X(request):
     [("streamed", LATE), ("streamed", EARLY), ("streamed", COPIES_EARLY), ("packed", LATE), ("kept", LATE)],
 )
 @pytest.mark.parametrize("is_copied", [False, True])
-def test_rows_and_sums(emulator, X, rows_lie, timing, is_copied):
+def test_rows_and_sums(cuda, X, rows_lie, timing, is_copied):
     from gpusvm.backends.cuda.operands import StreamedRows
 
-    emulator.timing = timing
+    machine.timing = timing
     targets = np.roll(np.arange(N), 3)
     sources = np.arange(40)[::-1] + 9
     K = kernel_matrix(X[targets], X[sources], "rbf", KERNEL.gamma)
@@ -77,7 +77,7 @@ def hold_a_launch(device, panel):
     device.launch("build_panels", FLOAT64, (1,), 256, *rows, 3, np.array([0, 1, 0, 2, 0]), table, panel)
 
 
-def test_tables_have_room_for_their_padding(emulator):
+def test_tables_have_room_for_their_padding(cuda):
     from gpusvm.backends.cuda.device import Device
 
     device = Device(0)
@@ -86,7 +86,7 @@ def test_tables_have_room_for_their_padding(emulator):
     assert device.fetch(panel).tolist() == [1, 1, 1]
 
 
-def test_a_held_launch_does_not_keep_outgrown_memory(emulator):
+def test_a_held_launch_does_not_keep_outgrown_memory(cuda):
     from gpusvm.backends.cuda.device import Device
 
     device = Device(0, 2 << 20)
@@ -94,12 +94,12 @@ def test_a_held_launch_does_not_keep_outgrown_memory(emulator):
     assert device.scratch("panel", 1 + (1 << 17), FLOAT64).size > 1 << 17
 
 
-def test_rows_are_read_only_when_the_callers_stream_has_written_them(emulator, monkeypatch):
+def test_rows_are_read_only_when_the_callers_stream_has_written_them(cuda, monkeypatch):
     """That stream also narrows wide indices. Freeing memory would hide a missing wait, so here it does not wait."""
     import cupy
     import cupyx.scipy.sparse
 
-    monkeypatch.setattr(emulator, "finish_all", lambda: None)
+    monkeypatch.setattr(machine, "finish_all", lambda: None)
     X = blobs(9, 20, density=0.3)[0]
     rows = cupyx.scipy.sparse.csr_matrix(X)
     rows.indices = cupy.asarray(X.indices, np.int64)

@@ -41,11 +41,11 @@ class Pool:
 
 
 @pytest.mark.parametrize(("capacity", "pool_size"), [(8 << 20, 8 << 20), (64 << 20, 2 << 20)], ids=["all", "little"])
-def test_a_fit_lives_in_the_users_pool(emulator, capacity, pool_size):
+def test_a_fit_lives_in_the_users_pool(memory, capacity, pool_size):
     X, y = blobs(200, 20)
     pool = Pool(pool_size)
-    emulator.capacity = emulator.used - pool_size + capacity
-    emulator.before_allocation = lambda size: pytest.fail("the driver was asked")
+    memory.capacity = capacity
+    memory.before_allocation = lambda size: pytest.fail("the driver was asked")
     with cupy.cuda.using_allocator(pool.allocator):
         model = gpusvm.SVC(device="cuda").fit(X, y)
         assert pool.peak and not pool.blocks
@@ -55,11 +55,11 @@ def test_a_fit_lives_in_the_users_pool(emulator, capacity, pool_size):
     assert not pool.blocks
 
 
-def test_a_pool_of_cupys_is_asked_what_it_has(emulator):
+def test_a_pool_of_cupys_is_asked_what_it_has(memory):
     from gpusvm.backends.cuda.memory import available_bytes
 
     pool = cupy.cuda.MemoryPool()
-    emulator.capacity = emulator.used + (8 << 20)
+    memory.capacity = 0  # the driver has nothing more
     with cupy.cuda.using_allocator(pool.malloc):
         pool.malloc(8 << 20)
         assert available_bytes(0) == 8 << 20
@@ -68,7 +68,7 @@ def test_a_pool_of_cupys_is_asked_what_it_has(emulator):
     pool.free_all_blocks()
 
 
-def test_a_block_changes_hands_only_when_its_last_user_is_done(emulator):
+def test_a_block_changes_hands_only_when_its_last_user_is_done(cuda):
     from gpusvm.backends.cuda.device import Device
 
     card = Device(0)
@@ -77,19 +77,20 @@ def test_a_block_changes_hands_only_when_its_last_user_is_done(emulator):
         cupy.empty(64).fill(0)  # the user's stream has yet to write to this block
         ours = card.upload(np.ones(64), np.float64, card.budget)
         card.fetch(ours)
-        emulator.finish_all()
+        cupy.cuda.runtime.deviceSynchronize()
         assert (card.fetch(ours) == 1).all()
         card.send(np.ones(64), ours)  # and now our stream has
         del ours
         theirs = cupy.asarray(np.full(64, 2.0))
         theirs.get()
-        emulator.finish_all()
+        cupy.cuda.runtime.deviceSynchronize()
         assert (theirs.get() == 2).all()
 
 
 @pytest.mark.parametrize(("cache_size", "least", "most"), [(None, 400, 512), (3, 3, 3)])
-def test_the_default_cache_follows_the_card(emulator, monkeypatch, cache_size, least, most):
+def test_the_default_cache_follows_the_card(memory, monkeypatch, cache_size, least, most):
     monkeypatch.setattr("gpusvm.runtime.machine.memory_bytes", lambda: 40 << 20)
+    memory.capacity = 1 << 30
     settings = Settings(device="cuda", cache_size=cache_size)
     with workspace_for(HostMatrix(blobs(100)[0]), settings) as workspace:
         assert least << 20 <= workspace.cache_bytes <= most << 20

@@ -107,7 +107,7 @@ def test_a_decision_value_does_not_depend_on_its_batch(large_batches, d, density
     ("density", "most_entries", "layout"),
     [(0.1, 6000, "sparse"), (0.25, 6000, "dense"), (0.25, 5999, "sparse")],
 )
-def test_the_gpu_has_its_own_density_rule(emulator, monkeypatch, density, most_entries, layout):
+def test_the_gpu_has_its_own_density_rule(launches, monkeypatch, density, most_entries, layout):
     X, y = blobs(100, 60, density=density)
     assert HostMatrix(X).is_sparse
     expected = gpusvm.SVC(C=0.01).fit(X, y)
@@ -115,5 +115,5 @@ def test_the_gpu_has_its_own_density_rule(emulator, monkeypatch, density, most_e
     monkeypatch.setattr(thresholds, "GPU_DENSE_COPY_UP_TO", most_entries)
     model = gpusvm.SVC(C=0.01, device="cuda").fit(X, y)
     np.testing.assert_allclose(model.decision_function(X), expected.decision_function(X), atol=1e-3)
-    assert {name.split("_")[0] for name in emulator.grids} & set(LAYOUTS) == {layout}
+    assert {launch.kernel.split("_")[0] for launch in launches} & set(LAYOUTS) == {layout}
     assert sp.issparse(model.support_vectors_)

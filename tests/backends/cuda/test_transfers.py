@@ -1,7 +1,6 @@
 """Copies overlap other work, and a wait for the device can be cut short."""
 
 import _thread
-import threading
 import time
 from types import SimpleNamespace
 
@@ -12,25 +11,18 @@ import gpusvm
 from gpusvm.data.matrix import HostMatrix
 from gpusvm.model.predictor import Predictor
 from gpusvm.runtime.threads import Cancelled, OutOfTime, deadline, team_of
-from tests.emulator.machine import COPIES_EARLY, EARLY, LATE
+from tests.emulator.machine import COPIES_EARLY, EARLY, LATE, machine
 from tests.support import blobs
 
 cupy = pytest.importorskip("cupy")
 
 
 @pytest.fixture
-def card(emulator):
+def card(stall):
     from gpusvm.backends.cuda.device import Device
 
     yield Device(0)
-    emulator.running.set()
-    join_keepers()
-
-
-def join_keepers():
-    for thread in threading.enumerate():
-        if thread.name == "gpusvm keeper":
-            thread.join()
+    stall.end()  # before the device is dropped, which waits for its streams
 
 
 def queue_marker(emulator, card):
@@ -44,9 +36,15 @@ def send_and_ask(card, value, size=5):
     return card.fetch_later(card.upload(np.full(size, value), np.int64, "result"))
 
 
+def ask_a_stalled_card(card, stall):
+    send_and_ask(card, 0)()  # it allocates, which may wait for the card
+    stall.begin(card.main.stream.ptr)
+    return send_and_ask(card, 7)
+
+
 @pytest.mark.parametrize("timing", [LATE, EARLY, COPIES_EARLY])
-def test_three_answers_are_valid_together(emulator, card, timing):
-    emulator.timing = timing
+def test_three_answers_are_valid_together(card, timing):
+    machine.timing = timing
     answers = [send_and_ask(card, 0), send_and_ask(card, 1)]
     for k in range(7):
         oldest = answers[k]()
@@ -116,18 +114,18 @@ def test_rows_are_packed_in_pieces_of_the_pinned_memory(card, monkeypatch, half)
 
 
 @pytest.mark.parametrize("timing", [LATE, EARLY, COPIES_EARLY])
-def test_a_prediction_starts_the_next_tile_before_it_waits(emulator, monkeypatch, timing):
+def test_a_prediction_starts_the_next_tile_before_it_waits(launches, monkeypatch, timing):
     monkeypatch.setattr("gpusvm.backends.local.expansion._TILE_BYTES", 1)
     monkeypatch.setattr("gpusvm.backends.local.expansion._TILE_UNIT", 16)
     X, y = blobs(75, 4)
     model = gpusvm.SVC(device="cpu", kernel="poly", precision="float32").fit(X, y)._fitted_model()
     X[[3, 40]] *= 1e14  # these overflow float32, and are computed again while the next tile is under way
     expected = Predictor(model, "cpu").map(HostMatrix(X), np.asarray)
-    emulator.timing = timing
+    machine.timing = timing
     launched = []
 
     def finish(values):
-        launched.append(len(emulator.grids["dense_product"]))
+        launched.append(len(launches.of("dense_product")))
         return values
 
     np.testing.assert_allclose(Predictor(model, "cuda").map(HostMatrix(X), finish), expected, rtol=1e-4, atol=1e-4)
@@ -143,16 +141,12 @@ def test_copies_refuse_what_they_would_misread(card):
         card.fetch(target[::2])
 
 
-def test_a_deadline_ends_a_long_wait_and_the_answer_still_comes(emulator, card):
-    answer = send_and_ask(card, 7)
-    emulator.running.clear()
-    before = card.seconds_waited
-    began = time.perf_counter()
+def test_a_deadline_ends_a_long_wait_and_the_answer_still_comes(stall, card):
+    answer = ask_a_stalled_card(card, stall)
     with pytest.raises(OutOfTime), deadline(lambda: True):
         answer()
-    assert 0 < card.seconds_waited - before < time.perf_counter() - began
-    emulator.running.set()
-    assert answer()[0] == 7 and not emulator.counts["waits that hung"]
+    stall.end()
+    assert answer()[0] == 7 and not stall.hung
 
 
 def test_a_short_wait_does_not_sleep(card, monkeypatch):
@@ -162,13 +156,12 @@ def test_a_short_wait_does_not_sleep(card, monkeypatch):
     assert send_and_ask(card, 7)()[0] == 7 and not sleeps
 
 
-def test_a_cancelled_team_ends_a_long_wait(emulator, card):
-    answer = send_and_ask(card, 7)
-    emulator.running.clear()
+def test_a_cancelled_team_ends_a_long_wait(stall, card):
+    answer = ask_a_stalled_card(card, stall)
     with pytest.raises(Cancelled), team_of(1) as team:
         team.cancel()
         answer()
-    assert not emulator.counts["waits that hung"]
+    assert not stall.hung
 
 
 def test_an_error_of_the_device_ends_the_wait(card, monkeypatch):
@@ -181,21 +174,49 @@ def test_an_error_of_the_device_ends_the_wait(card, monkeypatch):
         send_and_ask(card, 7)()
 
 
-def test_ctrl_c_ends_a_fit_while_the_device_is_busy(emulator, monkeypatch):
+def test_ctrl_c_ends_a_fit_while_the_device_is_busy(stall, memory, monkeypatch):
     """Freeing memory would wait for the device, so the memory goes back only when the device is done."""
+    gpusvm.SVC(device="cuda").fit(*blobs(100))  # it loads the CUDA kernels, which may wait for the card
+    record = cupy.cuda.runtime.eventRecord
     query = cupy.cuda.runtime.eventQuery
 
-    def stall_and_interrupt(event):
-        if emulator.running.is_set():
-            emulator.running.clear()
-            _thread.interrupt_main()
+    def stall_and_record(event, stream):
+        if not stall.has_begun:
+            stall.begin(stream)
+            monkeypatch.setattr(cupy.cuda.runtime, "eventQuery", interrupt_and_query)
+        record(event, stream)
+
+    def interrupt_and_query(event):
+        monkeypatch.setattr(cupy.cuda.runtime, "eventQuery", query)
+        _thread.interrupt_main()
         return query(event)
 
-    before = emulator.used
-    monkeypatch.setattr(cupy.cuda.runtime, "eventQuery", stall_and_interrupt)
+    monkeypatch.setattr(cupy.cuda.runtime, "eventRecord", stall_and_record)
     with pytest.raises(KeyboardInterrupt):
         gpusvm.SVC(device="cuda").fit(*blobs(100))
-    assert emulator.used > before and not emulator.counts["waits that hung"]
-    emulator.running.set()
-    join_keepers()
-    assert emulator.used == before
+    assert memory.used > 0 and not stall.hung
+    stall.end()
+    assert memory.used == 0
+
+
+def test_events_time_each_launch_and_only_when_asked(cuda):
+    from gpusvm.backends.cuda.launch import prepared
+    from gpusvm.backends.cuda.timing import kernel_times
+
+    rows = [cupy.asarray(part) for part in (np.ones(3), np.arange(3, dtype=np.int32), np.array([0, 3]), np.array([0]))]
+    arguments = *rows, 3, cupy.asarray([0, 1, 0, 2, 0]), cupy.empty(8, np.int32), cupy.empty(3)
+    began = time.perf_counter()
+    with kernel_times() as times:
+        for _ in range(3):
+            prepared("build_panels", np.dtype(float), (1,), 256, *arguments)()
+    elapsed = time.perf_counter() - began
+    prepared("build_panels", np.dtype(float), (1,), 256, *arguments)()
+    assert times.keys() == {"build_panels float64"} and times["build_panels float64"]["launches"] == 3
+    assert 0 < times["build_panels float64"]["seconds"] < elapsed
+
+
+def test_the_yardstick_is_waited_for(emulator):
+    from gpusvm.backends.cuda.timing import cublas_product
+
+    cublas_product(np.ones((3, 3)))()
+    assert emulator.grids["matmul"] and all(stream.has_reached(stream.end) for stream in emulator.streams.values())

@@ -1,4 +1,6 @@
-"""The benchmark cases. docs/benchmarks.md says where each data set is published."""
+"""The benchmarks' public data sets, with their splits and parameters. docs/benchmarks.md says where each is from."""
+
+from __future__ import annotations
 
 import functools
 import gzip
@@ -8,16 +10,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import scipy.sparse as sp
 from sklearn.datasets import load_breast_cancer, load_svmlight_file
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.preprocessing import normalize, scale
 
+from gpusvm.runtime.arrays import Array, Rows
+
 FASHION = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
 
 # name: (estimator, parameters)
-CASES = {
+CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "a9a": ("SVC", {"C": 1, "gamma": 0.05}),
     "w8a": ("SVC", {"C": 8, "gamma": 0.05}),
     "letter": ("SVC", {"C": 16, "gamma": 0.125}),
@@ -45,35 +48,39 @@ COMPARED = list(CASES)[:8]
 
 
 class Data(NamedTuple):
-    X: Any
-    y: np.ndarray
-    X_test: Any
-    y_test: np.ndarray
+    X: Rows
+    y: Array
+    X_test: Rows
+    y_test: Array
 
 
-def _sparse(path, width):
+def _sparse(path: Path, width: int) -> tuple[Rows, Array]:
     with lzma.open(path) as file:
         X, y = load_svmlight_file(file, n_features=width, zero_based=False)
     return type(X)((X.data, X.indices.astype("i4"), X.indptr.astype("i4")), X.shape), y
 
 
-def _shuffled(X, y, n_train):
+def _cells(path: Path) -> Array:
+    with lzma.open(path, "rt") as file:
+        return np.loadtxt(file, str, delimiter=",", skiprows=1)
+
+
+def _shuffled(X: Rows, y: Array, n_train: int) -> Data:
     train, test = np.split(np.random.RandomState(0).permutation(len(y)), [n_train])
     return Data(X[train], y[train], X[test], y[test])
 
 
-def _images(part, count, binary):
+def _images(part: str, count: int, binary: bool) -> tuple[Rows, Array]:
     pixels, classes = (
         gzip.decompress((FASHION / f"{part}-{kind}-ubyte.gz").read_bytes()) for kind in ("images-idx3", "labels-idx1")
     )
     y = np.frombuffer(classes[8 : 8 + count], np.uint8).astype(int)
-    return np.frombuffer(pixels[16 : 16 + 784 * count], np.uint8).reshape(count, 784) / 255, (
-        (y == 0) | (y == 2)
-    ).astype(int) if binary else y
+    X = np.frombuffer(pixels[16 : 16 + 784 * count], np.uint8).reshape(count, 784) / 255
+    return X, np.isin(y, (0, 2)).astype(int) if binary else y
 
 
 @functools.lru_cache(maxsize=1)
-def load(name, folder):
+def load(name: str, folder: Path | str) -> Data:
     folder = Path(folder)
     if name.startswith("a9a"):
         return Data(*_sparse(folder / "a9a.xz", 123), *_sparse(folder / "a9a.t.xz", 123))
@@ -85,7 +92,7 @@ def load(name, folder):
     if name == "cancer-linear":
         return Data(*load_breast_cancer(return_X_y=True) * 2)
     if name == "flights":
-        table = pd.read_csv(folder / "flights.csv.xz").to_numpy(float)
+        table = _cells(folder / "flights.csv.xz").astype(float)
         return _shuffled(scale(table[:, :8]), (table[:, 8] > 15).astype(int), 300_000)
     if name == "kin40k":
         with np.load(folder / "kin40k.npz") as stored:
@@ -111,10 +118,11 @@ def load(name, folder):
     if name == "w8a":
         return _shuffled(*_sparse(folder / "w8a.xz", 300), 45_000)
     if name == "letter":
-        table = pd.read_csv(folder / "letter.csv.xz")
-        return _shuffled(scale(table.iloc[:, 1:].to_numpy(float)), pd.factorize(table.iloc[:, 0], sort=True)[0], 16_000)
+        table = _cells(folder / "letter.csv.xz")
+        return _shuffled(scale(table[:, 1:].astype(float)), np.unique(table[:, 0], return_inverse=True)[1], 16_000)
     if name.startswith("housing"):
-        table = pd.read_csv(folder / "housing.csv.xz").dropna().iloc[:, :9].to_numpy(float)
+        cells = _cells(folder / "housing.csv.xz")
+        table = cells[(cells != "").all(axis=1), :9].astype(float)
         return _shuffled(scale(table[:, :8]), table[:, 8] / 100_000, 18_000)
     sides = [
         lzma.decompress((folder / f"rt-polarity.{side}.xz").read_bytes()).strip().split(b"\n")
@@ -122,10 +130,3 @@ def load(name, folder):
     ]
     X = TfidfVectorizer(ngram_range=(1, 2), encoding="latin-1").fit_transform(sides[0] + sides[1]).sorted_indices()
     return _shuffled(X, (np.arange(X.shape[0]) < len(sides[0])).astype(int), 9_600)
-
-
-def generated(n, d=20, seed=0):
-    """Two classes that a curved surface divides, with noise across it."""
-    rng = np.random.default_rng(seed)
-    X = rng.standard_normal((n, d))
-    return X, (X[:, 0] * X[:, 1] + np.sin(2 * X[:, 2]) + X[:, 3] + 0.3 * rng.standard_normal(n) > 0).astype(int)
