@@ -53,7 +53,10 @@ def test_the_readme_runs_in_a_fresh_clone(tmp_path):
 @in_a_shell
 def test_the_tutorial_runs(tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    command = tmp_path / "gpusvm"  # for a checkout that is not installed
+    command.write_text('#!/bin/sh\nexec python -m gpusvm "$@"')
+    command.chmod(0o755)
+    path = os.pathsep.join([str(Path(sys.executable).parent), str(tmp_path), os.environ["PATH"]])
     printed = run_page(ROOT / "docs" / "tutorial.md", tmp_path, os.environ | {"PATH": path, "PYTHONPATH": str(ROOT)})
     accuracies = [float(figure) for figure in re.findall(r"Accuracy = ([\d.]+)%", printed)]
     assert len(accuracies) >= 2 and min(accuracies[0], accuracies[-1]) > 97

@@ -58,9 +58,14 @@ class Recorder:
 @needs_callbacks
 @pytest.mark.parametrize("owner", ["search", "pipeline", "step"])
 def test_callbacks_see_what_they_see_in_scikit_learns_search(owner):
+    from sklearn.callback import FitCallback
+
+    class Callback(Recorder, FitCallback):
+        pass
+
     seen = []
     for module in gpusvm, model_selection:
-        recorder = Recorder()
+        recorder = Callback()
         pipeline = make_pipeline(StandardScaler(), gpusvm.SVC())
         search = module.GridSearchCV(pipeline, {"svc__C": [1]}, cv=2)
         {"search": search, "pipeline": pipeline, "step": pipeline[0]}[owner].set_callbacks(recorder)

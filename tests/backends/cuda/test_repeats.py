@@ -38,7 +38,7 @@ def test_a_fit_repeats(launches, form, k, d, density, kernel):
     X, y = data_for(form, ROWS, k, d=d, density=density)
     results = set()
     for _ in range(FITS):  # the limit keeps the memory plan from following the card's other users
-        model = getattr(gpusvm, form)(device="cuda", max_device_memory=512).fit(X, y)
+        model = getattr(gpusvm, form)(device="cuda", max_device_memory=2048).fit(X, y)
         parts = model.support_, dense(model.dual_coef_), model.intercept_, model.n_iter_, values_of(model, X[:50])
         results.add(b"".join(np.asarray(part).tobytes() for part in parts))
     assert len(results) == 1 and gpusvm.certify(model.set_params(device="cpu"), X, y).converged
