@@ -19,7 +19,7 @@ INTRODUCTION = """## Measured speed
 
 ![Fit times on a GPU](gpu-times.png)
 
-These are from `.ci/gpu` at commit {commit}, on {date}: {card}, beside {processor}.
+These are from `.ci/gpu` on {date}: {card}, beside {processor}.
 [The columns](#what-bench-reports) are those of `gpusvm bench`. cuML's published times are from an RTX PRO 6000 and its
 own data, so only the shapes are the same.
 
@@ -56,8 +56,8 @@ def publish(run, folder):
     stages = run["stages"]
     if run["emulator"]:
         sys.exit("this run was a rehearsal on the emulator, and its times say nothing of a GPU")
-    if failed := [name for name, stage in stages.items() if stage["status"] == "failed"]:
-        sys.exit(f"this run failed in {', '.join(failed)}: mend that before its times are published")
+    if failed := [name for name, stage in stages.items() if stage["status"] not in ("passed", "incomplete")]:
+        sys.exit(f"this run failed or did not end in {', '.join(failed)}: mend that before its times are published")
     fits = list(with_published(stages.get("bench", {}).get("figures", {}).get("fits", [])))
     if not any("fit_seconds" in fit for fit in fits):
         sys.exit("this run timed no fit: it needs the stage bench")
@@ -67,6 +67,7 @@ def publish(run, folder):
     chart(fits, run["machine"]["card"]).savefig(folder / "gpu-times.png")
     (folder / "gpu.json").write_text(json.dumps(run, indent=1) + "\n", "utf-8")
     page.write_text(before + section + after, "utf-8")
+    print("Now revise what README.md, gpu.md and benchmarks.md say has not run on a card.")
 
 
 if __name__ == "__main__":

@@ -67,7 +67,14 @@ def _fresh_emulator():
 def cuda():
     if not HAS_GPU:
         _fresh_emulator()
-    return "cuda"
+    yield "cuda"
+    if HAS_GPU and "PYTEST_XDIST_WORKER" in os.environ:
+        import cupy
+
+        try:
+            cupy.cuda.runtime.deviceSynchronize()
+        except cupy.cuda.runtime.CUDARuntimeError:  # it is sticky, so have xdist start a new worker for later tests
+            os._exit(1)
 
 
 @pytest.fixture

@@ -41,13 +41,14 @@ def launch_isolated(kernel, grid, block, arguments):
 
     from tests.emulator.launches import overlapping, spans_of
 
+    stream = cupy.cuda.get_current_stream()
+
     def copy(target, source, size):
         if size:
-            runtime.memcpy(target, source, size, runtime.memcpyDeviceToDevice)
+            runtime.memcpyAsync(target, source, size, runtime.memcpyDeviceToDevice, stream.ptr)
 
     moved = list(arguments)
     homes = []
-    runtime.deviceSynchronize()
     for first, stop, positions in overlapping(spans_of(arguments)):
         memory = cupy.cuda.Memory(stop - first)
         copy(memory.ptr, first, memory.size)
@@ -55,12 +56,10 @@ def launch_isolated(kernel, grid, block, arguments):
         for k in positions:
             place = cupy.cuda.MemoryPointer(memory, arguments[k].data.ptr - first)
             moved[k] = cupy.ndarray(arguments[k].shape, arguments[k].dtype, place)
-    runtime.deviceSynchronize()
     kernel(grid, block, tuple(moved))
-    runtime.deviceSynchronize()
     for first, memory in homes:
         copy(first, memory.ptr, memory.size)
-    runtime.deviceSynchronize()
+    stream.synchronize()
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -98,10 +97,10 @@ def main():
     if shutil.which("compute-sanitizer") is None:
         return "compute-sanitizer is not on the PATH"
     sanitizer = ["compute-sanitizer", "--tool", flags.tool, *_OPTIONS[flags.tool], "--error-exitcode", "1"]
-    sanitizer += ["--target-processes", "application-only", "--launch-timeout", "0"]
+    sanitizer += ["--target-processes", "application-only", "--launch-timeout", "0", "--show-backtrace", "device"]
     planting = f"from tests.sanitizer import plant; plant({flags.tool == 'memcheck'})"
     planted = subprocess.run([*sanitizer, sys.executable, "-c", planting], capture_output=True, text=True)
-    if _FINDING[flags.tool] not in planted.stdout + planted.stderr:
+    if not planted.returncode or _FINDING[flags.tool] not in planted.stdout + planted.stderr:
         return f"{planted.stdout}{planted.stderr}\n{flags.tool} missed a planted fault, so it proves nothing here"
     print(f"{flags.tool} found the planted fault", flush=True)
     return subprocess.call([*sanitizer, *tests, *_WORK[flags.tool]])

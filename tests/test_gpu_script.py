@@ -96,7 +96,13 @@ def test_a_run_becomes_the_manuals_table_and_chart(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("run", "cause"), [(a_run(emulator=True), "rehearsal"), (a_run("failed"), "in check"), (a_run(stages={}), "no fit")]
+    ("run", "cause"),
+    [
+        (a_run(emulator=True), "rehearsal"),
+        (a_run("failed"), "in check"),
+        (a_run("cut off"), "in check"),
+        (a_run(stages={}), "no fit"),
+    ],
 )
 def test_only_a_sound_run_on_a_card_is_published(tmp_path, run, cause):
     with pytest.raises(SystemExit, match=cause):

@@ -110,9 +110,9 @@ def generated_cases(share: float) -> list[Case]:
         cumls(195_312, 512, is_large=True),
         Case("1000000x20", ours(curved_classes, 1_000_000), "SVC", {}, is_large=True),
         Case("search", partial(_cumls, rows(10_000), 1000), "SVC", {}, values_of_c, is_large=True),
+        Case("sparse-text", ours(_documents, 677_000), "SVC", {"gamma": 1}, is_large=True),
         cumls(1_953_125, 128, is_large=True),
         Case("400000x2000", ours(_noisy_classes, 400_000), "SVC", {}, is_large=True),
-        Case("sparse-text", ours(_documents, 677_000), "SVC", {"gamma": 1}, is_large=True),
     ]
 
 

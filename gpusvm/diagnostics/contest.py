@@ -75,7 +75,7 @@ def contest(
                 for case in cases:
                     share = 1 if case is cases[-1] else 2 / 3
                     figures = _attempt(worker, library, case, stored, deadline, share, budget)
-                    yield {"case": case.name, "library": library.name} | figures
+                    yield {"case": case.name, "large": case.is_large, "library": library.name} | figures
 
 
 def _attempt(
@@ -91,10 +91,11 @@ def _attempt(
     try:
         for more in worker.results(partial(measure, library, case, str(stored.folder / case.name), budget), limit):
             figures |= more
+            if more.get("certified") is False:
+                worker.close()
+                raise WorkFailed("certify refutes this model")
     except TimeoutError:
         return figures | {"status": OUT_OF_TIME, "note": f"ended after {limit:.1f} s"}
     except WorkFailed as failure:
         return figures | {"status": FAILED, "note": " ".join(str(failure).replace("|", " ").split())[:160]}
-    if figures.get("certified") is False:
-        return figures | {"status": FAILED, "note": "certify refutes this model"}
     return figures | {"status": DONE}

@@ -29,7 +29,8 @@ from gpusvm.runtime.machine import thread_count
 
 Figures: TypeAlias = dict[str, Any]
 Result = TypeVar("Result")
-_WARM_UP_ROWS = 300  # enough to load a library's code and to make its context
+# A tenth of the rows, within these bounds, costs a hundredth of a fit and loads its code. The most take every path.
+_WARM_UP_ROWS = 300, 25_000
 _LONG_FIT = 5.0  # seconds: such a fit is not made again just to be timed without events, which can only slow it
 
 
@@ -103,7 +104,7 @@ def measure(library: Library, case: Case, data_file: str, budget: float) -> Iter
     data: Data = joblib.load(data_file)
     X, y = data.X, data.y
     model = _estimator(library, case, X)
-    few = np.random.default_rng(0).permutation(len(y))[:_WARM_UP_ROWS]
+    few = np.random.default_rng(0).permutation(len(y))[: np.clip(len(y) // 10, *_WARM_UP_ROWS)]
     model.fit(X[few], y[few]).predict(X[few])
     if case.searched_C:
         search = GridSearchCV if library.module is None else model_selection.GridSearchCV

@@ -119,7 +119,8 @@ def memcpyAsync(target, source, size, kind, handle):
     to_device = bool(machine.device_memory.holding(target, size))
     if not to_device and not machine.device_memory.holding(source, size):
         raise Misuse("a copy reaches outside its device memory")
-    pageable = not machine.pinned_memory.holding(source if to_device else target, size)
+    other = source if to_device else target
+    pageable = not (machine.pinned_memory.holding(other, size) or machine.device_memory.holding(other, size))
     machine.counts["bytes to device" if to_device else "bytes to host"] += size
     machine.counts["pageable copies"] += pageable
     machine.copies.append(size)

@@ -202,18 +202,20 @@ def test_support_vectors_stay_on_the_device_and_out_of_the_pickle(emulator):
 
 
 @pytest.mark.parametrize("on_device", [False, True])
-def test_dead_models_leave_nothing_on_the_device(emulator, on_device):
+def test_dead_models_leave_nothing_on_the_device(memory, on_device):
     import cupy
 
     X, y = blobs(150, 130)
     rows = cupy.asarray(X) if on_device else X
-    before = None
+    gc.collect()
+    pooled = cupy.get_default_memory_pool().used_bytes()
+    pinned = set()  # only the emulator counts these
     for _ in range(2):
         gpusvm.SVC(device="cuda").fit(rows, y).predict(rows)
         gc.collect()
-        cupy.get_default_memory_pool().free_all_blocks()
-        before = before or (emulator.used, emulator.counts["pinned bytes"])
-    assert before == (emulator.used, emulator.counts["pinned bytes"]) and emulator.used <= on_device * (X.nbytes + 512)
+        assert memory.peak and not memory.used and cupy.get_default_memory_pool().used_bytes() == pooled
+        pinned.add(machine.counts["pinned bytes"])
+    assert len(pinned) == 1
 
 
 def test_five_hundred_models_fit_a_small_card(memory):

@@ -12,7 +12,7 @@ import gpusvm
 from gpusvm.backends.inputs import as_matrix, on_host
 from gpusvm.data.matrix import HostMatrix, dense
 from gpusvm.training.centring import along_origin
-from tests.support import blobs, python, wave
+from tests.support import HAS_GPU, blobs, python, wave
 
 
 class WithInterface:
@@ -228,7 +228,8 @@ def test_a_full_hash_table_ends_the_search(cuda):
     table = cupy.empty(4, np.int32)
     rows = (up(np.ones(3)), up([0, 1, 2], np.int32), up([0, 3]), up([0]))
     prepared("build_panels", np.dtype(float), (1,), 256, *rows, 2, up([0, 1, 0, 1, 0]), table, cupy.empty(2))()
-    assert table.get()[::2].tolist() == [0, 1]
+    keys = table.get()[::2].tolist()
+    assert keys == [0, 1] or (HAS_GPU and len(set(keys) & {0, 1, 2}) == 2)  # on a card the three columns race
 
 
 def test_the_callers_stream_is_waited_for(cuda):

@@ -106,6 +106,7 @@ def test_rows_are_read_only_when_the_callers_stream_has_written_them(cuda, monke
     dense = cupy.empty(X.shape)
     host = cupyx.empty_pinned(X.shape)
     host[:] = X.toarray()
+    cupy.cuda.get_current_stream().synchronize()
     with cupy.cuda.Stream(non_blocking=True) as stream:
         dense.set(host, stream)
         np.testing.assert_allclose(as_matrix(dense).figures.sums, host.sum(axis=1))
