@@ -31,7 +31,8 @@ Figures: TypeAlias = dict[str, Any]
 Result = TypeVar("Result")
 # A tenth of the rows, within these bounds, costs a hundredth of a fit and loads its code. The most take every path.
 _WARM_UP_ROWS = 300, 25_000
-_LONG_FIT = 5.0  # seconds: such a fit is not made again just to be timed without events, which can only slow it
+# Seconds. A first run touches fresh memory, and on a card it records events. A run this long is not repeated for that.
+_LONG = 5.0
 
 
 class Library(NamedTuple):
@@ -58,23 +59,20 @@ def without_compilation(run: Callable[[], Result]) -> Result:
 
 
 def steady_seconds(work: Callable[[], object], budget: float) -> float:
-    """The median of the runs that fill the budget."""
+    """The median of the runs that follow a first one and fill the budget."""
     first = without_compilation(lambda: seconds_of(work))
-    return first if first >= budget else median_seconds(work, budget)
+    return first if first >= _LONG else median_seconds(work, budget)
 
 
-def _with_events(fit: Callable[[], object]) -> Figures:
+def _first_fit(fit: Callable[[], object], with_events: bool) -> Figures:
+    if not with_events:
+        return {"fit_seconds": seconds_of(fit)}
     from gpusvm.backends.cuda.timing import kernel_times
 
     with kernel_times() as kernels:
         seconds = seconds_of(fit)
     working = sum(kernel["seconds"] for kernel in kernels.values())
     return {"fit_seconds": seconds, "card_share": working / seconds, "kernels": kernels}
-
-
-def _time_on_card(fit: Callable[[], object], budget: float) -> Figures:
-    figures = without_compilation(lambda: _with_events(fit))
-    return figures if figures["fit_seconds"] >= _LONG_FIT else figures | {"fit_seconds": median_seconds(fit, budget)}
 
 
 def _estimator(library: Library, case: Case, X: Rows) -> Any:
@@ -111,9 +109,11 @@ def measure(library: Library, case: Case, data_file: str, budget: float) -> Iter
         folds = model_selection.StratifiedKFold(10)
         model = search(model, {"C": case.searched_C}, scoring="accuracy", cv=folds, error_score="raise")
     fit = functools.partial(model.fit, X, y)
-    timing = _time_on_card(fit, budget) if library.uses_our_cuda else {"fit_seconds": steady_seconds(fit, budget)}
+    timing = without_compilation(lambda: _first_fit(fit, library.uses_our_cuda))
     n_support = len(set(best_of(model).support_.tolist()))  # cuML lists a row once for each class pair that uses it
     yield timing | {"support_vectors": n_support}
+    if timing["fit_seconds"] < _LONG:
+        yield {"fit_seconds": median_seconds(fit, budget)}
     predicted = []
     seconds = steady_seconds(lambda: predicted.append(model.predict(data.X_test)), budget / 4)
     score = r2_score if case.estimator == "SVR" else accuracy_score
