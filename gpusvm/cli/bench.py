@@ -25,7 +25,11 @@ _SECONDS_FOR_A_LARGE_CASE = 90
 
 def add_flags(parser: shared.Parser) -> None:
     add = parser.add_argument
-    add("--large", action="store_true", help="add the large cases, which need 16 GB of memory and some minutes")
+    add(
+        "--large",
+        action="store_true",
+        help="add the large cases, which have up to 3.2 GB of rows and take some minutes",
+    )
     add("--data", metavar="FOLDER", help="add the public data sets in this folder")
     add("--case", action="append", default=[], metavar="NAME", help="fit only this case; repeat it for several")
     add("--rows", type=int, help="scales all generated data; 200,000 is its full size (that, and 20,000 on a CPU)")

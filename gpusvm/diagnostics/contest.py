@@ -78,6 +78,10 @@ def contest(
                     yield {"case": case.name, "large": case.is_large, "library": library.name} | figures
 
 
+def _failed(cause: str) -> Figures:
+    return {"status": FAILED, "note": " ".join(cause.replace("|", " ").split())[:160]}  # it stands in a table's cell
+
+
 def _attempt(
     worker: Worker, library: Library, case: Case, stored: _Stored, deadline: float, share: float, budget: float
 ) -> Figures:
@@ -87,6 +91,8 @@ def _attempt(
         figures = dict(stored.shape_of(case))
     except FileNotFoundError as error:
         return {"status": NO_DATA, "note": f"{Path(error.filename).name} is missing"}
+    except Exception as error:  # a damaged file or a lack of memory must not cost the other cases' figures
+        return _failed(f"its data cannot be loaded: {type(error).__name__}: {error}")
     limit = max(0.0, share * (deadline - time.monotonic()))
     try:
         for more in worker.results(partial(measure, library, case, str(stored.folder / case.name), budget), limit):
@@ -97,5 +103,5 @@ def _attempt(
     except TimeoutError:
         return figures | {"status": OUT_OF_TIME, "note": f"ended after {limit:.1f} s"}
     except WorkFailed as failure:
-        return figures | {"status": FAILED, "note": " ".join(str(failure).replace("|", " ").split())[:160]}
+        return figures | _failed(str(failure))
     return figures | {"status": DONE}

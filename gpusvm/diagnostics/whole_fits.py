@@ -29,7 +29,7 @@ from gpusvm.runtime.machine import thread_count
 
 Figures: TypeAlias = dict[str, Any]
 Result = TypeVar("Result")
-# A tenth of the rows, within these bounds, costs a hundredth of a fit and loads its code. The most take every path.
+# A tenth of the rows, within these bounds, costs a hundredth of a fit and loads the code that it needs.
 _WARM_UP_ROWS = 300, 25_000
 # Seconds. A first run touches fresh memory, and on a card it records events. A run this long is not repeated for that.
 _LONG = 5.0
@@ -71,8 +71,14 @@ def _first_fit(fit: Callable[[], object], with_events: bool) -> Figures:
 
     with kernel_times() as kernels:
         seconds = seconds_of(fit)
-    working = sum(kernel["seconds"] for kernel in kernels.values())
-    return {"fit_seconds": seconds, "card_share": working / seconds, "kernels": kernels}
+    return {"fit_seconds": seconds, "kernels": kernels}
+
+
+def _with_card_share(timing: Figures) -> Figures:
+    if "kernels" not in timing:
+        return timing
+    working = sum(kernel["seconds"] for kernel in timing["kernels"].values())
+    return timing | {"card_share": working / timing["fit_seconds"]}
 
 
 def _estimator(library: Library, case: Case, X: Rows) -> Any:
@@ -111,9 +117,9 @@ def measure(library: Library, case: Case, data_file: str, budget: float) -> Iter
     fit = functools.partial(model.fit, X, y)
     timing = without_compilation(lambda: _first_fit(fit, library.uses_our_cuda))
     n_support = len(set(best_of(model).support_.tolist()))  # cuML lists a row once for each class pair that uses it
-    yield timing | {"support_vectors": n_support}
+    yield _with_card_share(timing) | {"support_vectors": n_support}
     if timing["fit_seconds"] < _LONG:
-        yield {"fit_seconds": median_seconds(fit, budget)}
+        yield _with_card_share(timing | {"fit_seconds": median_seconds(fit, budget)})
     predicted = []
     seconds = steady_seconds(lambda: predicted.append(model.predict(data.X_test)), budget / 4)
     score = r2_score if case.estimator == "SVR" else accuracy_score

@@ -104,7 +104,9 @@ def test_a_card_is_timed_by_its_events_and_beside_the_cpu(run, cuda_in_children)
     ran = run(f"{QUICK} --device cuda --case 195312x16 --output kept")
     on_card, on_cpu = json.loads(Path("kept").read_text())["fits"][:2]
     assert (on_card["library"], on_cpu["library"]) == ("gpusvm", "gpusvm, CPU") and "kernels" not in on_cpu
-    assert 0 < on_card["card_share"] < 1 and on_card["certified"] and on_card["score"] == on_cpu["score"]
+    working = sum(kernel["seconds"] for kernel in on_card["kernels"].values())
+    assert 0 < working == pytest.approx(on_card["card_share"] * on_card["fit_seconds"])
+    assert on_card["certified"] and on_card["score"] == on_cpu["score"]
     assert any(name.startswith("dense_rows") for name in on_card["kernels"]) and "dense_rows float" in ran.out
 
 
@@ -152,6 +154,8 @@ def test_public_sets_come_from_the_folder_and_a_missing_one_is_named(run, tmp_pa
     np.savez(tmp_path / "kin40k.npz", X=rng.normal(size=(37_020, 2)), y=np.ones(37_020))
     missing, found = json.loads(run(f"{QUICK} --data . --case a9a --case kin40k --json").out)["fits"][:2]
     assert missing["note"] == "a9a.xz is missing" and (found["rows"], found["status"]) == (37_000, "done")
+    (tmp_path / "a9a.xz").write_bytes(b"not compressed at all")
+    assert "its data cannot be loaded" in run(f"{QUICK} --data . --case a9a", fails="fits failed").out
 
 
 @pytest.mark.parametrize(
