@@ -8,29 +8,40 @@ import numpy as np
 from matplotlib.figure import Figure
 
 
+def time_bars(names, series, xlabel, colours=None):
+    """A group of bars for each name. `series` has each library's seconds, with NaN where it has none."""
+    figure = Figure((7.5, 1.2 + 0.14 * len(series) * len(names)), dpi=110, layout="constrained")
+    ax, places = figure.add_subplot(), np.arange(len(names))
+    if colours:
+        ax.set_prop_cycle(color=colours)
+    step = 0.84 / len(series)
+    for k, (label, cells) in enumerate(series.items()):
+        bars = ax.barh(
+            places + step * (k - (len(series) - 1) / 2), list(map(_seconds, cells)), step - 0.01, label=label
+        )
+        labels = [cell if isinstance(cell, str) else f"{cell:.3g}" for cell in cells]
+        ax.bar_label(bars, labels, fontsize=7, padding=2)
+    ax.set(xscale="log", xlabel=xlabel, yticks=places)
+    ax.set_yticklabels(names, fontsize=8)
+    ax.margins(x=0.1, y=0.01)
+    ax.invert_yaxis()
+    figure.legend(loc="outside upper center", ncols=min(3, len(series)), frameon=False)
+    return figure
+
+
 def fit_times(rows):
     """Ordinary, hard and large cases, each beside the peers that were timed on it."""
-    figure = Figure((7.5, 1.2 + 0.42 * len(rows)), dpi=110, layout="constrained")
-    ax, places = figure.add_subplot(), np.arange(len(rows))
-    series = {
+    libraries = {
         "gpusvm": ["gpusvm"],
         "scikit-learn-intelex": ["intelex", "intelex-dense"],
         "scikit-learn": ["scikit-learn"],
     }
-    for k, ((label, columns), colour) in enumerate(zip(series.items(), ("tab:green", "tab:blue", "0.6"), strict=True)):
-        cells = [
-            min((row[column] for column in columns if column in row), key=_seconds, default=np.nan) for row in rows
-        ]
-        bars = ax.barh(places + 0.28 * (k - 1), list(map(_seconds, cells)), 0.27, label=label, color=colour)
-        labels = [cell if isinstance(cell, str) else f"{cell:.3g}" for cell in cells]
-        ax.bar_label(bars, labels, fontsize=7, padding=2)
+    series = {
+        label: [min((row[column] for column in columns if column in row), key=_seconds, default=np.nan) for row in rows]
+        for label, columns in libraries.items()
+    }
     names = [f"{row['case']}\n{row['shape']}" for row in rows]
-    ax.set(xscale="log", xlabel="fit time on two CPU cores, seconds (log scale)", yticks=places)
-    ax.set_yticklabels(names, fontsize=8)
-    ax.margins(x=0.1, y=0.01)
-    ax.invert_yaxis()
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    return figure
+    return time_bars(names, series, "fit time on two CPU cores, seconds (log scale)", ["tab:green", "tab:blue", "0.6"])
 
 
 def _seconds(cell):

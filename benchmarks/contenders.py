@@ -1,11 +1,12 @@
 """gpusvm and its peers, each given the data in the form that suits it best."""
 
 import importlib
-import time
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+
+from gpusvm.diagnostics.throughput import seconds_of
 
 _DENSIFIABLE_ENTRIES = 50_000_000
 
@@ -44,12 +45,6 @@ CONTENDERS = {
 }
 
 
-def seconds(work):
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
-
-
 def medians(works, repeats=3):
     """Rivals take turns, so that a slow spell of the machine falls on all of them."""
-    return np.median([[seconds(work) for work in works] for _ in range(repeats)], axis=0)
+    return np.median([[seconds_of(work) for work in works] for _ in range(repeats)], axis=0)

@@ -9,8 +9,8 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 
+from benchmarks.charts import time_bars
 from gpusvm.diagnostics import tables
 
 # Seconds for SVC.fit on an RTX PRO 6000, from cuML 26.10's benchmark page. The cases are named for its shapes.
@@ -38,18 +38,8 @@ def with_published(fits):
 def chart(fits, card):
     times = {(fit["library"], fit["case"]): fit["fit_seconds"] for fit in fits if "fit_seconds" in fit}
     libraries, cases = (list(dict.fromkeys(names)) for names in zip(*times, strict=True))
-    figure = Figure((7.5, 1.2 + 0.16 * len(cases) * (len(libraries) + 1)), dpi=110, layout="constrained")
-    ax = figure.add_subplot()
-    height = 1 / (len(libraries) + 1)
-    for k, library in enumerate(libraries):
-        seconds = [times.get((library, case), np.nan) for case in cases]
-        bars = ax.barh(np.arange(len(cases)) + height * (k - (len(libraries) - 1) / 2), seconds, height, label=library)
-        ax.bar_label(bars, fmt="{:.3g}", fontsize=7, padding=2)
-    ax.set(xscale="log", xlabel=f"fit time, seconds (log scale); {card}", yticks=range(len(cases)), yticklabels=cases)
-    ax.margins(x=0.1, y=0.01)
-    ax.invert_yaxis()
-    figure.legend(loc="outside upper center", ncols=len(libraries), frameon=False, fontsize=8)
-    return figure
+    series = {library: [times.get((library, case), np.nan) for case in cases] for library in libraries}
+    return time_bars(cases, series, f"fit time, seconds (log scale); {card}")
 
 
 def publish(run, folder):

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import gpusvm
-from benchmarks.contenders import medians, seconds
+from benchmarks.contenders import medians
 from gpusvm.diagnostics.datasets import CASES, COMPARED
-from gpusvm.diagnostics.throughput import gemm_gflops
+from gpusvm.diagnostics.throughput import gemm_gflops, seconds_of
 
 _CLEARLY_SLOWER = 1.5
 _PATIENCE = {
@@ -47,7 +47,7 @@ def test_fit_and_predict(benchmark, record, load, peers, name):
         pytest.skip("no peer is installed")
 
     def race(works, *own):
-        first = {label: seconds(work) for label, work in works.items()}
+        first = {label: seconds_of(work) for label, work in works.items()}
         close = [label for label in works if first[label] < _CLEARLY_SLOWER * min(first.values())]
         times = medians([*own, *(works[label] for label in close)])
         return times[: len(own)], first | dict(zip(close, times[len(own) :], strict=True))
@@ -85,7 +85,7 @@ def _fit_and_report(peer, name, data, pipe):
     warnings.simplefilter("ignore")
     model, X = peer.make(CASES[name][0], **CASES[name][1]), peer.convert(data.X)
     pipe.send(None)
-    pipe.send(seconds(partial(model.fit, X, data.y)))
+    pipe.send(seconds_of(partial(model.fit, X, data.y)))
     pipe.send(model.score(peer.convert(data.X_test[:5000]), data.y_test[:5000]))
 
 

@@ -9,9 +9,9 @@ import pytest
 from sklearn.base import clone
 
 import gpusvm
-from benchmarks.contenders import seconds
 from gpusvm.diagnostics.cases import curved_classes
 from gpusvm.diagnostics.datasets import CASES
+from gpusvm.diagnostics.throughput import seconds_of
 
 pytest.importorskip("distributed")
 from gpusvm.cluster.connection import local_client, sharded
@@ -52,9 +52,9 @@ def test_two_workers_against_two_threads(benchmark, record, load):
         """It lives for one turn, since even an idle one slows the local fit."""
         with local_client([{}] * 2, 2) as client:
             gpusvm.distributed.fit(model, X[:40_000], y[:40_000], client=client)
-            return seconds(partial(gpusvm.distributed.fit, model, X, y, client=client))
+            return seconds_of(partial(gpusvm.distributed.fit, model, X, y, client=client))
 
-    alone, spread = np.median([(seconds(local), on_a_cluster()) for _ in range(3)], axis=0)
+    alone, spread = np.median([(seconds_of(local), on_a_cluster()) for _ in range(3)], axis=0)
     record("flights on Dask, seconds", {"two local threads": alone, "two workers": spread, "ratio": spread / alone})
 
 
@@ -64,7 +64,7 @@ def test_the_cost_of_a_round(benchmark, record, monkeypatch):
         benchmark.pedantic(partial(gpusvm.distributed.fit, gpusvm.SVC(), X[:3000], y[:3000], client=client))
         with sharded(client, X[:100], Placement()) as data:
             trip = float(
-                np.median([seconds(partial(data.call, "take", [(np.arange(1), True)] * 2)) for _ in range(200)])
+                np.median([seconds_of(partial(data.call, "take", [(np.arange(1), True)] * 2)) for _ in range(200)])
             )
         for n in (21_000, 300_000):
             whole, waiting, traffic, trips = measured_rounds(client, X[:n], y[:n], monkeypatch)

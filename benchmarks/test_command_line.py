@@ -14,8 +14,9 @@ import pandas as pd
 import pytest
 from sklearn.datasets import dump_svmlight_file
 
-from benchmarks.contenders import medians, seconds
+from benchmarks.contenders import medians
 from gpusvm.diagnostics.cases import curved_classes
+from gpusvm.diagnostics.throughput import seconds_of
 from gpusvm.files.data_file import read_data
 from gpusvm.files.dataset import Request
 from gpusvm.files.tables.hints import Hints
@@ -62,7 +63,7 @@ def test_start_up(benchmark, record, request, load, tmp_path):
     )
     large = python("-m", "gpusvm", "train", "-c", "1", "-g", "0.05", folder / "a9a.xz", "model")
     imports()
-    row = {"first run ever, a9a": seconds(large), "then first on heart_scale": seconds(small)}
+    row = {"first run ever, a9a": seconds_of(large), "then first on heart_scale": seconds_of(small)}
     benchmark.pedantic(small, rounds=3)
     works = {
         "--help": python("-m", "gpusvm", "--help"),

@@ -11,8 +11,9 @@ import scipy.sparse as sp
 from sklearn import svm
 
 import gpusvm
-from benchmarks.contenders import medians, seconds
+from benchmarks.contenders import medians
 from gpusvm.diagnostics.datasets import CASES
+from gpusvm.diagnostics.throughput import seconds_of
 
 _BAND = 2000  # rows of a precomputed matrix that are made at a time
 
@@ -50,10 +51,10 @@ def _fit_and_decide(parameters, data, is_ours):
     """In a process of its own. Returns the fit's seconds, the process's peak in MB, and the decision values."""
     if is_ours:
         model = gpusvm.SVC(**parameters).fit(data.X[:3000], data.y[:3000])
-        time = seconds(lambda: model.fit(data.X, data.y))
+        time = seconds_of(lambda: model.fit(data.X, data.y))
     else:
         model = svm.SVC(C=parameters["C"], kernel="precomputed", cache_size=2000)
-        time = seconds(lambda: model.fit(_tanimoto_matrix(data.X, data.X), data.y))
+        time = seconds_of(lambda: model.fit(_tanimoto_matrix(data.X, data.X), data.y))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     return time, peak, model.decision_function(data.X_test if is_ours else _tanimoto_matrix(data.X_test, data.X))
 

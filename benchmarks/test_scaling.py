@@ -10,9 +10,10 @@ from sklearn import svm
 from sklearn.datasets import make_blobs
 
 import gpusvm
-from benchmarks.contenders import medians, seconds
+from benchmarks.contenders import medians
 from gpusvm.diagnostics.cases import curved_classes
 from gpusvm.diagnostics.datasets import CASES, COMPARED
+from gpusvm.diagnostics.throughput import seconds_of
 from gpusvm.solver import rounding
 from gpusvm.training import train
 from gpusvm.training.verification import verify
@@ -29,12 +30,12 @@ def test_threads_and_the_checks(benchmark, record, load, name, monkeypatch):
 
     def timed_check(*arguments):
         errors = []
-        checks.append(seconds(lambda: errors.append(measure(*arguments))))
+        checks.append(seconds_of(lambda: errors.append(measure(*arguments))))
         return errors[0]
 
     def timed_last_step(*arguments):
         certificates = []
-        checks.append(seconds(lambda: certificates.append(verify(*arguments))))
+        checks.append(seconds_of(lambda: certificates.append(verify(*arguments))))
         return certificates[0]
 
     monkeypatch.setattr(rounding, "measured_error", timed_check)
@@ -94,7 +95,9 @@ def test_growth(benchmark, record, load, name, tmp_path):
     model = gpusvm.SVC(cache_size=2000, **(CASES[name][1] if name in CASES else {}))
     model, time, added, _ = benchmark.pedantic(in_own_process, (model, X, y, tmp_path))
     assert model.converged_
-    floor = seconds(partial(model.predict, X[::10])) * 10 if len(y) > 500_000 else seconds(partial(model.predict, X))
+    floor = (
+        seconds_of(partial(model.predict, X[::10])) * 10 if len(y) > 500_000 else seconds_of(partial(model.predict, X))
+    )
     row = {"data": name, "seconds": time, "floor": floor, "ratio": time / floor, "support vectors": len(model.support_)}
     record(
         "Growth, cache 2,000 MB",

@@ -11,7 +11,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import MaxAbsScaler, StandardScaler
 
 import gpusvm
-from benchmarks.contenders import seconds
+from gpusvm.diagnostics.throughput import seconds_of
 
 # Each grid spans a factor of 256 in C and of 8 in gamma, around the case's own parameters.
 GRIDS = {
@@ -25,7 +25,7 @@ GRIDS = {
 def fastest_peer(peers, estimator, X, y, **parameters):
     def fit_time(peer):
         fit = partial(peer.make(estimator, **parameters).fit, peer.convert(X[:4000]), y[:4000])
-        return min(seconds(fit), seconds(fit))
+        return min(seconds_of(fit), seconds_of(fit))
 
     return min(
         (name for name, peer in peers.items() if peer.takes(X)), key=lambda name: fit_time(peers[name]), default=None
@@ -55,13 +55,13 @@ def test_search(benchmark, record, load, peers, kind, name):
     search = partial(searched, kind, C=C, gamma=gamma, cv=folds, refit=False, n_jobs=-1)
     search(gpusvm, make(), X, cv=3).fit(X[::4], y[::4])  # compiles, and starts joblib's processes
     ours = search(gpusvm, make(), X)
-    own = benchmark.pedantic(seconds, (partial(ours.fit, X, y),))
+    own = benchmark.pedantic(seconds_of, (partial(ours.fit, X, y),))
     row = {"search": kind, "case": name, "gpusvm": own}
     if best := fastest_peer(peers, estimator, X, y, C=C, gamma=gamma):
         rows = peers[best].convert(X)
         search(model_selection, peers[best].make(estimator), X, cv=2).fit(rows[:200], y[:: len(y) // 200][:200])
         other = search(model_selection, peers[best].make(estimator), X)
-        theirs = seconds(partial(other.fit, rows, y))
+        theirs = seconds_of(partial(other.fit, rows, y))
         gap = np.abs(other.cv_results_["mean_test_score"] - ours.cv_results_["mean_test_score"]).max()
         row |= {"faster peer": best, "scikit-learn's search over it": theirs, "ratio": theirs / own}
         row["largest score difference"] = float(gap)

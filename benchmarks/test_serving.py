@@ -9,7 +9,7 @@ from sklearn import svm
 from sklearn.datasets import make_blobs
 
 import gpusvm
-from benchmarks.contenders import seconds
+from gpusvm.diagnostics.throughput import seconds_of
 
 
 def _wide(rows):
@@ -35,7 +35,7 @@ def test_a_small_prediction(benchmark, record, case):
     name, make, count = CASES[case]
     X, y = make()
     works = [partial(getattr(home, name)().fit(X, y).predict, X[:count]) for home in (gpusvm, svm)]
-    times = benchmark.pedantic(lambda: [[seconds(work) for work in works] for _ in range(100)])
+    times = benchmark.pedantic(lambda: [[seconds_of(work) for work in works] for _ in range(100)])
     ours, theirs = 1e3 * np.min(times, axis=0)
     record("Serving, milliseconds", {"task": case, "gpusvm": ours, "scikit-learn": theirs, "ratio": theirs / ours})
     assert (works[0]() == works[1]()).all()

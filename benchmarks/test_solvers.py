@@ -10,10 +10,11 @@ from sklearn.kernel_approximation import Nystroem
 from sklearn.pipeline import make_pipeline
 
 import gpusvm
-from benchmarks.contenders import medians, seconds
+from benchmarks.contenders import medians
 from benchmarks.test_scaling import in_own_process
 from gpusvm.diagnostics.cases import curved_classes
 from gpusvm.diagnostics.datasets import CASES
+from gpusvm.diagnostics.throughput import seconds_of
 
 
 def objective(model, X, y):
@@ -71,7 +72,7 @@ def test_score_against_time(benchmark, record, load, name):
     benchmark.pedantic(models["SVC"].fit, data[:2])
     for label, model in models.items():
         fit = partial(model.set_params(random_state=0).fit, data.X, data.y)
-        time = float(np.median([seconds(fit) for _ in range(3)]))
+        time = float(np.median([seconds_of(fit) for _ in range(3)]))
         record(
             "Score against time",
             {"case": name, "solver": label, "seconds": time, "score": model.score(data.X_test, data.y_test)},
