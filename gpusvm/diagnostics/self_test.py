@@ -226,7 +226,7 @@ def _whole_fits(device: str, number: int) -> Iterator[Comparison]:
     for name, labels in (("two", y), ("four", 2 * y + (X[:, 5] > 0))):  # the cap makes these few rows take many rounds
         both = [_decisions(X, labels, Settings(tol=1e-5, device=on, max_device_memory=2)) for on in (device, "cpu")]
         yield Comparison(f"a model of {name} classes, trained on both backends", _relative(*both), 1e-3)
-    _decisions(*generate(_MANY, 60), Settings(device=device, precision="float32"))  # this one caches rows
+    _decisions(*generate(_MANY, 1100), Settings(device=device, precision="float32"))  # this one caches rows
     gc.collect()
     yield Comparison("bytes that those fits and predictions kept", held_bytes(number) - before, 0)
 

@@ -95,10 +95,12 @@ def test_a_round_with_neighbours_keeps_its_budgets(emulator, layout, n):
 
 def test_many_small_pairs_share_their_launches(launches):
     model = gpusvm.SVC(device="cuda").fit(*blobs(160, k=20))
-    assert len(model.intercept_) == 190 and len(launches) < 10
+    # The emulator also counts the launches that clear memory.
+    assert len(model.intercept_) == 190 and max(len(launches), machine.counts["launches"]) < 10
     launches.clear()
+    machine.counts.clear()
     model.predict(np.zeros((5, 5)))
-    assert len(launches) < 10
+    assert max(len(launches), machine.counts["launches"]) < 10
 
 
 def test_data_larger_than_the_device_is_streamed_until_it_has_shrunk(memory):
@@ -123,10 +125,12 @@ def test_the_cap_holds_and_the_memory_is_given_back(memory, d, density):
         narrow = sp.csr_matrix(X * (np.abs(X) > 1.1))
         X = narrow
         wide = sp.csr_matrix((narrow.data, columns[narrow.indices], narrow.indptr), (500, d))
+    before = machine.used  # the emulator also sees CuPy's pool
     gc.disable()  # it must not take a collection
     try:
         model = gpusvm.SVC(device="cuda", max_device_memory=2, gamma=0.01).fit(X if density == 1 else wide, y)
         assert memory.used == 0 and 0 < memory.peak <= 2 << 20
+        assert machine.used == before and machine.peak - before <= 2 << 20
     finally:
         gc.enable()
     assert true_violations(model, X, y) <= 2e-3
@@ -224,10 +228,11 @@ def test_five_hundred_models_fit_a_small_card(memory):
     X, y = blobs(300, 20)
     fitted = pickle.dumps(gpusvm.SVC().fit(X, y).set_params(device="cuda"))
     memory.capacity = 32 << 20
+    gc.collect()  # a dead model would still hold the shared stream
     models = [pickle.loads(fitted) for _ in range(500)]
     with patch.object(cupy.cuda, "Stream", wraps=cupy.cuda.Stream) as streams:
         assert len({model.decision_function(X[:1])[0] for model in models}) == 1
-    assert memory.used < 1.2 * 500 * models[0].support_vectors_.nbytes and streams.call_count <= 1
+    assert memory.used < 1.2 * 500 * models[0].support_vectors_.nbytes and streams.call_count == 1
 
 
 @pytest.mark.parametrize("on_device", [False, True])

@@ -201,7 +201,7 @@ def test_ctrl_c_ends_a_fit_while_the_device_is_busy(stall, memory, monkeypatch):
 
 def test_events_time_each_launch_and_only_when_asked(cuda):
     from gpusvm.backends.cuda.launch import prepared
-    from gpusvm.backends.cuda.timing import kernel_times
+    from gpusvm.backends.cuda.timing import kernel_times, timed
 
     rows = [cupy.asarray(part) for part in (np.ones(3), np.arange(3, dtype=np.int32), np.array([0, 3]), np.array([0]))]
     arguments = *rows, 3, cupy.asarray([0, 1, 0, 2, 0]), cupy.empty(8, np.int32), cupy.empty(3)
@@ -210,7 +210,7 @@ def test_events_time_each_launch_and_only_when_asked(cuda):
         for _ in range(3):
             prepared("build_panels", np.dtype(float), (1,), 256, *arguments)()
     elapsed = time.perf_counter() - began
-    prepared("build_panels", np.dtype(float), (1,), 256, *arguments)()
+    assert timed("build_panels", np.dtype(float), print) is print
     assert times.keys() == {"build_panels float64"} and times["build_panels float64"]["launches"] == 3
     assert 0 < times["build_panels float64"]["seconds"] < elapsed
 
