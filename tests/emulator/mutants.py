@@ -9,7 +9,17 @@ from gpusvm.backends.cuda.sources import _DECLARATION
 from tests.support import ROOT
 
 _BACKEND = ROOT / "gpusvm/backends/cuda"
-_STREAM_CODE = ("device.py", "transfers.py", "operands.py", "engine.py", "reduction.py")  # elsewhere, only waits
+# In the other files only the waits are broken.
+_STREAM_CODE = (
+    "dense.py",
+    "device.py",
+    "engine.py",
+    "operands.py",
+    "reduction.py",
+    "sparse.py",
+    "tiles.py",
+    "transfers.py",
+)
 _WAITS = re.compile(r"wait|synchronize|record|flush|start_held", re.IGNORECASE)
 _NEIGHBOURING = {"<": "<=", "<=": "<", ">": ">=", ">=": ">", "==": "!=", "!=": "=="}
 _CUDA_FAULTS = (

@@ -5,20 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpusvm import thresholds
+from gpusvm.backends.cuda.dense import DenseTiles
 from gpusvm.backends.cuda.device import Device
 from gpusvm.backends.cuda.launch import blocks_for
 from gpusvm.backends.cuda.memory import Budget, DeviceArray
-from gpusvm.backends.cuda.memory_plan import FULL_GRID, MemoryPlan
-from gpusvm.backends.cuda.operands import DeviceRows, Packer, SourceRows, StreamedRows
+from gpusvm.backends.cuda.memory_plan import MemoryPlan
+from gpusvm.backends.cuda.operands import DeviceRows, SourceRows, StreamedRows
 from gpusvm.backends.cuda.reduction import choose_members
-from gpusvm.backends.cuda.sources import fits_a_wide_tile, formula_macros, variant
-from gpusvm.backends.cuda.sparse_groups import group_batches
+from gpusvm.backends.cuda.sparse import SparseTiles
+from gpusvm.backends.cuda.tiles import FUSED_COLUMNS, most_sources, most_targets
 from gpusvm.backends.cuda.tuning import tuning_for
 from gpusvm.backends.interface import (
     OUT_START,
@@ -30,30 +30,16 @@ from gpusvm.backends.interface import (
     Pending,
     Request,
 )
-from gpusvm.backends.precision import needs_differences
 from gpusvm.data.kernel_function import KernelFunction
 from gpusvm.data.matrix import Matrix
-from gpusvm.runtime.arrays import FLOAT64, INT32, INT64, Array, DType, starts_of
+from gpusvm.runtime.arrays import INT64, Array, DType, starts_of
 from gpusvm.runtime.threads import current_team
 
-# These sizes must agree with the constants in kernels/.
-_TILE_BYTES = 512  # of one feature of a dense tile's sources, and of a wide tile's targets
-_NARROW_TILE = 32
-_DENSE_THREADS = 256
-_DENSE_SHARES = 64
-_SPARSE_THREADS = 128
-_SPARSE_SHARES = 16
-_SPARSE_ROW_THREADS = 256
-_SPARSE_ROW_TARGETS = 16
-_BUILDER_THREADS = 256
+# These sizes must agree with the constants in kernels/stored_rows.cu.
 _ROW_THREADS = 128
 _ROW_SHARES = 16
 _COLUMNS_PER_THREAD = 4
-_FUSED_COLUMNS = 2
 _ROWS_PER_FLUSH = 32
-# A narrow tile takes 1.3 times the instructions for an entry. Wide ones are used once there are two for each
-# multiprocessor of a large card, since with fewer the idle ones cost more than that.
-_WIDE_FROM_BLOCKS = 256
 _LONGEST_PER_MEAN = 8  # beyond this, clearing panels that are too large costs more than a second wait
 
 
@@ -75,33 +61,22 @@ class CudaEngine:
         self._plan = plan
         self._source_of = source_of
         self._spare = spare
-        self._d = data.n_columns
         self._sparse = data.is_sparse
-        self._uses_differences = differences = needs_differences(kernel, data, dtype)
-        self._formula = kernel.gamma, kernel.coef0, kernel.degree
-        self._variant = cache(partial(variant, **formula_macros(kernel.kind, differences)))
-        self._may_be_wide = fits_a_wide_tile(kernel.kind, differences)
-        self._wide_tile = _TILE_BYTES // dtype.itemsize
-        self._has_long_rows = data.mean_row_length >= (
-            thresholds.GPU_MANY_NONZEROS if data.is_sparse else thresholds.GPU_MANY_FEATURES
-        )
+        self._tiles = (SparseTiles if data.is_sparse else DenseTiles)(device, plan, kernel, data, dtype)
         # Storing a row in device memory costs almost nothing, so long rows are always worth caching.
-        self.reads_to_repay = 0.0 if self._has_long_rows else math.inf
+        self.reads_to_repay = 0.0 if self._tiles.has_long_rows else math.inf
         self.batch_rows = plan.batch_rows
         self.tuning = tuning_for(plan, device.number, dtype)
         self._data = data
         self._longest_row = int(data.row_lengths.max(initial=0)) if data.is_sparse else data.n_columns
         self._whole: DeviceRows | None = None  # all rows of sparse data, packed when a gradient first needs some
-        centre = data.centre if kernel.kind.ignores_shifts or data.is_sparse else np.zeros(data.n_columns)
-        self._packer = Packer(device, dtype, centre, plan.batch_rows, kernel.kind.term)
-        self._no_arrivals = np.zeros(FULL_GRID, INT32)
 
     def _pack(self, data: Matrix, rows: Array, home: str | Budget) -> DeviceRows:
         if self._whole is not None and data is self._data:
             lengths = data.row_lengths[rows] if isinstance(rows, np.ndarray) else np.full(len(rows), self._longest_row)
             packed = self._whole._replace(host_starts=starts_of(lengths), rows=rows)
         else:
-            packed = self._packer.pack(data, self._source_of(data), rows, home)
+            packed = self._tiles.packer.pack(data, self._source_of(data), rows, home)
         kept = self._sparse and isinstance(home, Budget)
         return packed._replace(rows=self._device.upload(packed.rows, INT64, home)) if kept else packed
 
@@ -122,7 +97,7 @@ class CudaEngine:
     def pack_coefficients(self, coef: Array, keep: bool = False) -> Coefficients:
         """One or two columns are sent with the launch. More, as in a model of many classes, are uploaded."""
         columns = coef.shape[1]
-        if keep or columns > _FUSED_COLUMNS:
+        if keep or columns > FUSED_COLUMNS:
             return Coefficients(self._device.upload(coef, self.dtype, self._spare if keep else "coefficients"), columns)
         return Coefficients(coef.astype(self.dtype), columns)
 
@@ -135,8 +110,8 @@ class CudaEngine:
         out: DeviceArray,
         is_square: bool = False,
     ) -> None:
-        for tile, tile_tasks in self._tiles(targets, tasks):
-            self._launch_tiles("rows", tile, sources, tile_tasks, out_rows, out)
+        for tile, tile_tasks in self._on_device(targets, tasks):
+            self._tiles.launch("rows", tile, sources, tile_tasks, out_rows, out)
 
     def contract(
         self,
@@ -146,17 +121,17 @@ class CudaEngine:
         coef: Coefficients,
         out: DeviceArray,
     ) -> None:
-        for tile, tile_tasks in self._tiles(targets, tasks):
-            if coef.columns <= _FUSED_COLUMNS:
-                self._launch_tiles("product", tile, sources, tile_tasks, *coef, out)
+        for tile, tile_tasks in self._on_device(targets, tasks):
+            if coef.columns <= FUSED_COLUMNS:
+                self._tiles.launch("product", tile, sources, tile_tasks, *coef, out)
                 continue
             for first in sorted(set(tile_tasks[:, TARGET_START].tolist())):
                 self._contract_stored(tile, sources, tile_tasks[tile_tasks[:, TARGET_START] == first], coef, out)
 
     def sum_rows(self, slab: DeviceArray, offsets: Array, tasks: Array, coef: Coefficients, out: DeviceArray) -> None:
-        across = blocks_for(_longest(tasks), _ROW_THREADS) * blocks_for(coef.columns, _COLUMNS_PER_THREAD)
-        shares = min(_ROW_SHARES, blocks_for(_most_sources(tasks), _ROWS_PER_FLUSH))
-        depth, *sums = self._split(across * len(tasks), shares, _ROW_THREADS * _COLUMNS_PER_THREAD)
+        across = blocks_for(most_targets(tasks), _ROW_THREADS) * blocks_for(coef.columns, _COLUMNS_PER_THREAD)
+        shares = min(_ROW_SHARES, blocks_for(most_sources(tasks), _ROWS_PER_FLUSH))
+        depth, *sums = self._tiles.split(across * len(tasks), shares, _ROW_THREADS * _COLUMNS_PER_THREAD)
         grid = across, len(tasks), depth
         self._device.launch("sum_rows", self.dtype, grid, _ROW_THREADS, slab, offsets, tasks, *coef, out, *sums)
 
@@ -169,7 +144,7 @@ class CudaEngine:
         """The host must size the panels of sparse rows that it has not seen, and takes each to be the longest."""
         if not self._sparse:
             return self._source_of(data) is not None
-        is_even = not self._has_long_rows or self._longest_row <= _LONGEST_PER_MEAN * data.mean_row_length
+        is_even = not self._tiles.has_long_rows or self._longest_row <= _LONGEST_PER_MEAN * data.mean_row_length
         return is_even and self._whole is not None and data is self._data
 
     def placed(self, *arrays: Array) -> list[DeviceArray]:
@@ -194,14 +169,14 @@ class CudaEngine:
     def fetch_later(self, buffer: DeviceArray) -> Pending[Array]:
         return self._device.fetch_later(buffer)
 
-    def _tiles(self, targets: DeviceRows | StreamedRows, tasks: Array) -> Iterator[tuple[DeviceRows, Array]]:
+    def _on_device(self, targets: DeviceRows | StreamedRows, tasks: Array) -> Iterator[tuple[DeviceRows, Array]]:
         """Yield each tile of targets on the device, with the tasks cut to that tile."""
         current_team().check()
         if isinstance(targets, DeviceRows):
             if len(tasks):
                 yield targets, tasks
             return
-        for first, tile in self._packer.tiles(targets, self._source_of(targets.data)):
+        for first, tile in self._tiles.packer.tiles(targets, self._source_of(targets.data)):
             tile_tasks = tasks.copy()
             tile_tasks[:, OUT_START] += np.maximum(first - tasks[:, TARGET_START], 0)
             tile_tasks[:, : TARGET_STOP + 1] = (tasks[:, : TARGET_STOP + 1] - first).clip(0, tile.count)
@@ -222,78 +197,8 @@ class CudaEngine:
             n = min(step, stop - at)
             entries = self._device.scratch("work", (high - low) * n, self.dtype)
             tile_tasks = tasks.copy()
-            self._launch_tiles("rows", targets, sources, np.array([[at, at + n, low, high, 0, n]]), out_rows, entries)
+            self._tiles.launch("rows", targets, sources, np.array([[at, at + n, low, high, 0, n]]), out_rows, entries)
             tile_tasks[:, OUT_START] += at - first
             tile_tasks[:, TARGET_START] = 0
             tile_tasks[:, TARGET_STOP] = n
             self.sum_rows(entries, out_rows * n, tile_tasks, coef, out)
-
-    def _split(self, blocks: int, shares: int, totals: int) -> tuple[int, DeviceArray, DeviceArray]:
-        """Return grid z, and the memory in which its blocks add up their sums, of which each has `totals`.
-
-        Each share of the sources gets a block of its own if the card would not be full otherwise. The sums have the
-        same bits either way (see `Shares` in kernels/common.cuh).
-        """
-        size = blocks * shares * totals
-        divides = shares > 1 and blocks < FULL_GRID and 8 * size <= self._plan.partial_bytes
-        partials = self._device.scratch("partials", size * divides, FLOAT64)
-        return shares if divides else 1, partials, self._device.constant("arrivals", self._no_arrivals)
-
-    def _launch_tiles(self, job: str, targets: DeviceRows, sources: DeviceRows, tasks: Array, *results: Any) -> None:
-        """Launch the CUDA kernel that computes kernel entries. `job` is "rows" or "product"."""
-        (self._launch_sparse if self._sparse else self._launch_dense)(job, targets, sources, tasks, *results)
-
-    def _launch_dense(self, job: str, targets: DeviceRows, sources: DeviceRows, tasks: Array, *results: Any) -> None:
-        longest = _longest(tasks)
-        source_tiles = depth = blocks_for(_most_sources(tasks), self._wide_tile)
-        sums: list[DeviceArray] = []
-        may_be_wide = longest > _NARROW_TILE and self._may_be_wide
-        for tile in (self._wide_tile, _NARROW_TILE) if may_be_wide else (_NARROW_TILE,):
-            across = blocks_for(longest, tile)
-            if job == "product":
-                columns = results[1]
-                depth, *sums = self._split(across * len(tasks), min(_DENSE_SHARES, source_tiles), columns * tile)
-            if across * len(tasks) * depth >= _WIDE_FROM_BLOCKS:
-                break
-        self._device.launch(
-            self._variant(f"dense_{job}", TARGETS=tile), self.dtype, (across, len(tasks), depth), _DENSE_THREADS,
-            targets.values, targets.norms, sources.values, sources.norms, self._d,
-            tasks, *self._formula, *results, *sums,
-        )  # fmt: skip
-
-    def _launch_sparse(self, job: str, targets: DeviceRows, sources: DeviceRows, tasks: Array, *results: Any) -> None:
-        device = self._device
-        dtype = self.dtype
-        longest = _longest(tasks)
-        assert sources.host_starts is not None
-        csr = [(rows.values, rows.indices, rows.starts, rows.rows, rows.norms) for rows in (targets, sources)]
-        # Merging sorted rows needs no panels, which are not worth a launch for a working set's block of short rows.
-        merges = self._uses_differences or (
-            job == "rows" and not self._has_long_rows and longest <= self._plan.working_set
-        )
-        budget = (1 << 62) if merges else self._plan.work_bytes - 32
-        for batch in group_batches(sources.host_starts, tasks, self._d, dtype.itemsize, budget):
-            parts = [(batch.table_size * (not merges), INT32), (batch.panel_size * (not merges), dtype)]
-            spread = self._d, batch.groups, *device.carve("panels", parts)
-            if not merges:
-                device.launch("build_panels", dtype, (len(batch.groups),), _BUILDER_THREADS, *csr[1][:4], *spread)
-            n_groups = _most_sources(batch.tasks)
-            sums: list[DeviceArray] = []
-            if job == "product":
-                shares = min(_SPARSE_SHARES, blocks_for(n_groups, _SPARSE_THREADS // 32))
-                depth, *sums = self._split(longest * len(batch.tasks), shares, _FUSED_COLUMNS * _SPARSE_THREADS)
-                shape = (longest, len(batch.tasks), depth), _SPARSE_THREADS
-            else:
-                shape = (blocks_for(longest, _SPARSE_ROW_TARGETS), len(batch.tasks), n_groups), _SPARSE_ROW_THREADS
-            device.launch(
-                self._variant(f"sparse_{job}"), dtype, *shape, *csr[0], *csr[1], merges, *spread,
-                batch.tasks, *self._formula, *results, *sums,
-            )  # fmt: skip
-
-
-def _longest(tasks: Array) -> int:
-    return max((tasks[:, TARGET_STOP] - tasks[:, TARGET_START]).tolist())
-
-
-def _most_sources(tasks: Array) -> int:
-    return max((tasks[:, SOURCE_STOP] - tasks[:, SOURCE_START]).tolist())

@@ -63,5 +63,5 @@ def test_blocks_that_divide_a_sum_agree_with_one_block(launches, monkeypatch, ke
         divided = {(turn % 2, sums(turn)) for turn in range(PRODUCTS)}
         assert divides_its_sums(launches, kernel)
         launches.clear()
-        monkeypatch.setattr("gpusvm.backends.cuda.engine.FULL_GRID", 0)
+        monkeypatch.setattr("gpusvm.backends.cuda.tiles.FULL_GRID", 0)
         assert divided == {(0, sums(0)), (1, sums(1))} and not divides_its_sums(launches, kernel)

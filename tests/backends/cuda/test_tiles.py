@@ -29,11 +29,11 @@ def engine_of(X, dtype):
 @pytest.fixture
 def large_batches(cuda, monkeypatch):
     """Returns a function after which every launch is made as for a batch that fills the card."""
-    from gpusvm.backends.cuda import engine
+    from gpusvm.backends.cuda import dense, tiles
 
     def switch():
-        monkeypatch.setattr(engine, "_WIDE_FROM_BLOCKS", 0)
-        monkeypatch.setattr(engine, "FULL_GRID", 0)
+        monkeypatch.setattr(dense, "_WIDE_FROM_BLOCKS", 0)
+        monkeypatch.setattr(tiles, "FULL_GRID", 0)
 
     return switch
 
