@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,14 +14,14 @@ import scipy.sparse as sp
 from gpusvm import thresholds
 from gpusvm.data.kernel_function import KernelFunction, Term
 from gpusvm.runtime.arrays import FLOAT32, Array, Rows, read_only, sizes_of, spread_sample
-from gpusvm.runtime.jit import compiled_sums
+from gpusvm.runtime.jit import compiled, compiled_sums
 from gpusvm.runtime.simd import item
 from gpusvm.runtime.threads import current_team
 
 SAMPLE_ROWS = 256
 _FEWEST_SAMPLE_ROWS = 16  # of very wide data: their mean adds a sixteenth to the squared distances from it
-_SMALL_ENTRIES = 1 << 22
 _ENTRIES_PER_THREAD = 1 << 20
+_COPIED_PER_THREAD = 1 << 18  # entries: a tenth of a millisecond, which repays waking a thread
 _NARROW = 1 << 16
 _DISTANCE_ROWS = 1024  # give a mean distance to a few percent
 _PARTNERS = 2  # of each of them
@@ -228,10 +228,7 @@ class HostMatrix(Matrix):
         if sp.issparse(original) or not original.flags.c_contiguous or len(rows) * self.shape[1] <= _ENTRIES_PER_THREAD:
             return original[rows].astype(self._dtype, copy=False)
         taken = np.empty((len(rows), self.shape[1]), original.dtype)
-        step = 1 + _ENTRIES_PER_THREAD // self.shape[1]
-        current_team().for_each(
-            lambda at: original.take(rows[at : at + step], 0, taken[at : at + step], "clip"), range(0, len(rows), step)
-        )
+        take_rows(original, rows, taken)
         return taken.astype(self._dtype, copy=False)
 
     def _lies_as(self, sparse: bool) -> bool:
@@ -245,31 +242,51 @@ class HostMatrix(Matrix):
         keys = self.figures.spread
         if self.is_sparse:
             rows = sp.csr_array((self.values, self.indices, self.starts), (self.shape[0], self.n_columns))
-            keys = rows @ np.random.default_rng(0).random(self.n_columns)
+            keys = np.empty(self.shape[0])
+            self._for_runs_of_rows(
+                _project_sparse, self.indices, self.starts, np.random.default_rng(0).random(self.n_columns), keys
+            )
+        if np.diff(np.sort(keys)).all():  # the usual case, and several times quicker than finding where they lie
+            return super()._find_repeats()
         earliest = _earliest_equal(keys)
         later = np.flatnonzero(earliest != np.arange(len(keys)))
         first = earliest[later]
         equal = np.empty(len(later), bool)
-        step = max(1, int(_SMALL_ENTRIES / (self.mean_row_length + 1)))
-        for at in range(0, len(later), step):
+        step = self._rows_per_thread
+
+        def compare(at: int) -> None:
             equal[at : at + step] = (rows[later[at : at + step]] != rows[first[at : at + step]]).sum(axis=1) == 0
+
+        current_team().for_each(compare, range(0, len(later), step))
         return later[equal], first[equal]
 
+    @property
+    def _rows_per_thread(self) -> int:
+        return max(1, int(_ENTRIES_PER_THREAD / (self.mean_row_length + 1)))
+
+    def _for_runs_of_rows(self, loop: Callable[..., None], *arrays: Array) -> None:
+        """Call loop(values, *arrays, first row, stop) on all cores."""
+        values = self.values
+        n = self.shape[0]
+        step = self._rows_per_thread
+        current_team().for_each(lambda first: loop(values, *arrays, first, min(first + step, n)), range(0, n, step))
+
     def _measure(self) -> RowFigures:
-        if self.is_sparse:
-            values = self.values.astype(np.float64, copy=False)
-            with np.errstate(over="ignore", invalid="ignore"):
-                sums = _row_sums(values, self.starts)
-                squares = _row_sums(values**2, self.starts)
-                return sparse_figures(sums, squares, _row_sums(-values.clip(max=0), self.starts), self.shape[1])
         figures = np.empty((4, self.shape[0]))
-        centre = self.centre
-        step = max(1, _ENTRIES_PER_THREAD // self.shape[1])
-        current_team().for_each(
-            lambda first: _measure_dense(self.values, centre, first, min(first + step, self.shape[0]), figures),
-            range(0, self.shape[0], step),
-        )
-        return RowFigures(*figures)
+        if not self.is_sparse:
+            self._for_runs_of_rows(_measure_dense, self.centre, figures)
+            return RowFigures(*figures)
+        self._for_runs_of_rows(_measure_sparse, self.starts, figures)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return sparse_figures(figures[0], figures[2], figures[3], self.shape[1])
+
+
+def take_rows(values: Array, rows: Array, out: Array) -> None:
+    """out[:] = values[rows], on all cores."""
+    step = 1 + _COPIED_PER_THREAD // values.shape[1]
+    current_team().for_each(
+        lambda at: values.take(rows[at : at + step], 0, out[at : at + step], "clip"), range(0, len(rows), step)
+    )
 
 
 def on_host(data: Matrix) -> HostMatrix:
@@ -359,7 +376,7 @@ def _renumbered(rows: Rows, used: Array, term: Term) -> Rows:
 
 
 @compiled_sums
-def _measure_dense(values: Array, centre: Array, first: int, stop: int, figures: Array) -> None:
+def _measure_dense(values: Array, centre: Array, figures: Array, first: int, stop: int) -> None:
     d = values.shape[1]
     for row in range(first, stop):
         pivot = np.float64(item(values, row * d))  # moments about an entry of the row do not cancel
@@ -374,3 +391,29 @@ def _measure_dense(values: Array, centre: Array, first: int, stop: int, figures:
         figures[1, row] = squares - total * total / d
         figures[2, row] = spread
         figures[3, row] = negatives
+
+
+@compiled
+def _measure_sparse(values: Array, starts: Array, figures: Array, first: int, stop: int) -> None:
+    for row in range(first, stop):
+        total = squares = negatives = 0.0
+        for k in range(item(starts, row), item(starts, row + 1)):
+            x = np.float64(item(values, k))
+            total += x
+            squares += x * x
+            negatives += -x if x < 0 else 0.0
+        figures[0, row] = total
+        figures[2, row] = squares
+        figures[3, row] = negatives
+
+
+@compiled
+def _project_sparse(
+    values: Array, indices: Array, starts: Array, direction: Array, out: Array, first: int, stop: int
+) -> None:
+    """SciPy's product would copy float32 values to float64, on one core."""
+    for row in range(first, stop):
+        total = 0.0
+        for k in range(item(starts, row), item(starts, row + 1)):
+            total += item(values, k) * item(direction, item(indices, k))
+        out[row] = total

@@ -34,6 +34,8 @@ from gpusvm.training.settings import Examples, Settings
 
 Kind = TypeVar("Kind", bound=Settings)
 
+_NOT_PICKLED = "_model", "_slot", "support_vectors_"
+
 
 class _PredictorSlot:
     """Keeps the support vectors on the backend between predictions. Released pickles name this class."""
@@ -80,7 +82,7 @@ class ModelEstimator(BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         """The attributes, with the model as the header and the arrays of a model file."""
         stored = {"_stored": model_file.as_plain_data(self._fitted_model())} if self.__sklearn_is_fitted__() else {}
-        state = {name: value for name, value in vars(self).items() if name not in ("_model", "_slot")}
+        state = {name: value for name, value in vars(self).items() if name not in _NOT_PICKLED}
         return state | stored | ({"converged_": np.asarray(self.converged_)} if "converged_" in state else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -144,7 +144,7 @@ class ExactEstimator(KernelEstimator):
         sign = -1 if model.is_pairwise and len(model.n_support) == 2 else 1  # positive for the second class
         self.support_ = model.support.astype(np.int32)
         self.n_support_ = model.n_support.astype(np.int32)
-        self.support_vectors_ = np.zeros((0, 0)) if model.kernel.kind.is_given else model.vectors
+        self.__dict__.pop("support_vectors_", None)
         self.dual_coef_ = type(model.vectors)(sign * model.coef) if sp.issparse(model.vectors) else sign * model.coef
         self.intercept_ = sign * model.intercepts
         self.probA_ = np.zeros(0) if model.prob_a is None else model.prob_a
@@ -154,6 +154,12 @@ class ExactEstimator(KernelEstimator):
             steps = model.certificate.n_iter.clip(max=2**31 - 1).astype(np.int32)
             self.n_iter_ = int(steps[0]) if model.labels is None and not model.targets else steps
             self.fit_status_ = int(not model.certificate.converged.all())
+
+    @cached_property
+    def support_vectors_(self) -> Any:
+        """In float64, as scikit-learn's are. The model keeps float32 rows as they are, so this may make a copy."""
+        model = self._fitted_model()
+        return np.zeros((0, 0)) if model.kernel.kind.is_given else model.vectors.astype(np.float64, copy=False)
 
     @property
     def coef_(self) -> Any:

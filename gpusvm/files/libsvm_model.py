@@ -111,7 +111,7 @@ def _written_vectors(model: Model) -> Rows:
     if model.kernel.kind.is_given:
         return sp.csr_matrix((model.support + 1.0, np.zeros(n, np.int32), np.arange(n + 1)), (n, 1))
     last = model.n_features - 1 + model.first_index
-    rows = with_width(sp.csr_matrix(model.vectors), last + 1, model.first_index).tocoo()
+    rows = with_width(sp.csr_matrix(model.vectors, dtype=np.float64), last + 1, model.first_index).tocoo()
     used = rows.col[rows.data != 0]
     marks = [index for index in {last, last if model.first_index else 0} if n and not (used == index).any()]
     rows.eliminate_zeros()

@@ -117,7 +117,7 @@ def _parts_of(model: Model) -> tuple[dict[str, Any], dict[str, Array]]:
 def _arrays_of(name: str, rows: Rows | None) -> dict[str, Array]:
     if sp.issparse(rows):
         return {f"{name}.{part}": getattr(rows, part) for part in _CSR_PARTS}
-    return {} if rows is None else {name: rows}
+    return {} if rows is None else {name: rows.astype(np.float64, copy=False)}
 
 
 def _rows_of(name: str, arrays: dict[str, Any], width: int) -> Rows:

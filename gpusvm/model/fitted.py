@@ -184,7 +184,7 @@ class Model:
         if self.kernel.kind.is_given:
             return replace(self, n_features=n_features)
         vectors, weights = (
-            None if rows is None else with_width(sp.csr_matrix(rows), n_features)
+            None if rows is None else with_width(sp.csr_matrix(rows, dtype=np.float64), n_features)
             for rows in (self.vectors, self.weights)
         )
         return replace(self, vectors=vectors, weights=weights, n_features=n_features)

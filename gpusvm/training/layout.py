@@ -22,7 +22,7 @@ from gpusvm.runtime.arrays import Array, runs_within, sizes_of, starts_of
 from gpusvm.runtime.jit import compiled
 from gpusvm.runtime.simd import item, store
 from gpusvm.solver.problems import Problems, variables_of
-from gpusvm.training.settings import Examples, Settings
+from gpusvm.training.settings import Examples, Settings, by_class
 
 _VARIABLES_PER_PART = 1 << 20  # each takes some 150 bytes
 
@@ -74,7 +74,7 @@ class Layout:
             self._live = _live_targets(examples)
             self._sizes = self._sizes.repeat(len(self._live))
         elif examples.labels is not None:
-            self._rows = rows[examples.y[rows].argsort(kind="stable")]
+            self._rows = by_class(rows, examples)
             self._class_starts = starts_of(np.bincount(examples.y[rows], minlength=self._slots + 1))
             self._first, self._second = class_pairs(self._slots + 1)
             counts = sizes_of(self._class_starts)

@@ -10,7 +10,7 @@ import numpy as np
 from gpusvm.model import pair_of_line
 from gpusvm.model.formulations import Formulation
 from gpusvm.runtime.arrays import Array
-from gpusvm.training.settings import Examples
+from gpusvm.training.settings import Examples, by_class
 
 LEAST_MARGIN = 1e-9
 Weights = tuple[Array, Array]  # the columns of a w, and its values there
@@ -79,7 +79,7 @@ class Dual:
             rows = np.flatnonzero(summed.any(axis=0))
             return rows, np.array([len(rows)]), summed.take(rows, axis=1) / self.divisors[:, None]
         rows = np.flatnonzero(self.beta.any(axis=0))
-        rows = rows[self.examples.y[rows].argsort(kind="stable")]
+        rows = by_class(rows, self.examples)
         coef = self.beta[:, rows]
         if (self.divisors != 1).any():
             coef /= self.divisors[self.problems_of(rows)]

@@ -154,7 +154,9 @@ def _solve_with_checkpoint(gram: Gram, task: Task, monitor: Monitor, checkpoint:
 def _model_of(gram: Gram, dual: Dual, settings: Settings) -> Model:
     support, n_support, coef = dual.expansion()
     precomputed = gram.kernel.kind.is_given
-    vectors = np.zeros((len(support), 0)) if precomputed else gram.data.take(support).astype(np.float64, copy=False)
+    vectors = np.zeros((len(support), 0)) if precomputed else gram.data.take(support)
+    if gram.kernel.kind.has_features or not isinstance(vectors, np.ndarray):  # dense rows are large, and only read
+        vectors = vectors.astype(np.float64, copy=False)
     model = Model(
         settings.form, gram.kernel, vectors, coef, dual.intercepts, n_support, support, gram.data.shape[1],
         labels=dual.examples.labels, targets=dual.examples.targets, precision=settings.precision,
