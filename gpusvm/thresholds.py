@@ -7,6 +7,7 @@ Read a threshold as `thresholds.NAME`, so that a test can lower it.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 # The layout of the data.
@@ -57,6 +58,11 @@ FURTHEST_START = 3.0  # a factor in gamma: undoing a start from further away cos
 
 # On a GPU. These come from reasoning and from the projection, and not from a card.
 GPU_MANY_FEATURES = 128  # from here a kernel entry costs several times more to compute than to read from the cache
+GPU_MANY_TENSOR_FEATURES = 192
+GPU_TENSOR_FEATURES = 25
+GPU_SPEED_PER_UNIT = 0.02
+TENSOR_SPEED = 2.5
+TENSOR_ROUNDINGS = 88
 GPU_MANY_NONZEROS = 32  # the same for keeping sparse rows, whose entries each cost a look-up
 GPU_SPARSE_UP_TO = 0.15  # of the entries: a stored entry takes 7.8 instructions, and a dense one 1.2 (docs/gpu.md)
 GPU_DENSE_COPY_UP_TO = 1 << 27  # entries: the host holds the copy too, which is then at most a gigabyte
@@ -77,11 +83,17 @@ class Tuning:
     side_by_side: bool  # whether threads may each run problems of their own
     overlaps_from: float  # the steps' share of a lone problem's round, from which they run beside the last update
     entry_speed: float = 1.0  # at which it computes kernel entries in this dtype, as a multiple of a CPU's
+    extra_roundings: float = 0  # of a sum of features, beyond those of ordinary arithmetic
+    shrinking_cost: float = 0  # nanoseconds for each active variable, where that is much beside a round's
     in_flight: int = 1  # batches that take turns on one thread
     largest_single_block: int = 0  # up to here a working set is everything if many variables end free
     shared_block: int = 0  # and up to here if many problems stand on the same rows
     shared_cache_from: float = 0.15  # of the rows: a product for fewer targets is computed afresh (probes of fashion)
     keeps_all_rows: bool = False  # whether one row cache serves all problems, and holds what they use
+
+    def largest_among(self, n_problems: int) -> int:
+        """The largest working set in a round of so many problems."""
+        return max(self.working_set, min(self.largest_working_set, math.isqrt(self.round_entries // n_problems)))
 
 
 CPU = Tuning(
@@ -111,7 +123,7 @@ GPU = Tuning(
     batch_entries=1 << 23,  # the host's copy should stay in its third cache
     side_by_side=False,
     overlaps_from=0.6,  # below this, its extra rounds and blocks cost the host what the overlap saves (a9a, projected)
-    entry_speed=20.0,  # half the peak of a T4
+    shrinking_cost=40,
     in_flight=2,  # the host steps one batch while the device serves the other
 )
 
@@ -125,5 +137,6 @@ CLUSTER = Tuning(
     lone_block=384,
     batch_entries=1 << 22,
     side_by_side=False,
+    extra_roundings=TENSOR_ROUNDINGS,  # the workers may have tensor cores
     overlaps_from=0.0,  # a trip to the workers takes as long as the steps
 )

@@ -19,16 +19,21 @@ __device__ inline Task task_at(const offset_t* tasks, unsigned index) {
 }
 
 // Every lane gets the sum, added in the same order in every run.
-__device__ inline double warp_sum(double value) {
+template <typename Number>
+__device__ inline Number warp_sum(Number value) {
     for (int distance = WARP / 2; distance > 0; distance /= 2) value += __shfl_xor_sync(ALL_LANES, value, distance);
     return value;
 }
+
+// How many of these lanes lie below one.
+__device__ inline int count_below(unsigned lanes, int lane) { return __popc(lanes & ((1u << lane) - 1)); }
 
 // a·b + c with one rounding. Left to itself, the compiler might fuse the two in one CUDA kernel and not in another.
 __device__ inline float multiply_add(float a, float b, float c) { return __fmaf_rn(a, b, c); }
 __device__ inline double multiply_add(double a, double b, double c) { return __fma_rn(a, b, c); }
 
 __device__ inline int smaller(int a, int b) { return a < b ? a : b; }
+__device__ inline int larger(int a, int b) { return a > b ? a : b; }
 
 // A sum over a task's sources is cut into shares, which are summed apart and then added in order. The cuts depend only
 // on the number of sources. Grid z is either 1, and a block takes all shares in turn, or has a block for each share,

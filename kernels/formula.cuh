@@ -1,6 +1,7 @@
 // The terms and the profiles of gpusvm/data/kernel_function.py, which has the mathematics. A file that includes this
 // one is compiled for each kernel function: -DTERM and -DPROFILE are its codes, and -DDIFFERENCES is 1 if the gaps are
 // summed instead of the terms.
+#include "ptx.cuh"
 
 enum Term { PRODUCT, MINIMUM, SIGNED_MINIMUM, HARMONIC };
 enum Profile { IDENTITY, POLYNOMIAL, DECAY, SIGMOID, TANIMOTO, COSINE, MATERN32, MATERN52 };
@@ -38,11 +39,10 @@ __device__ inline void add_feature(real& sum, real x, real z) {
     sum = DIFFERENCES ? plus_gap(sum, x, z) : plus_term(sum, x, z);
 }
 
-__device__ inline float exponential(float x) { return expf(x); }
-__device__ inline double exponential(double x) { return exp(x); }
-
-// exp(−x) for an x that only rounding can make negative.
-__device__ inline real decay(real x) { return exponential(x < 0 ? (real)0 : -x); }
+// exp(−rate·x), where only rounding can make x negative. For floats, changing the base costs two roundings of x. Those
+// move the result by less than one rounding of 1, and spare a dozen instructions.
+__device__ inline float decay(float rate, float x) { return power_of_two(rate * -1.44269504f * x); }
+__device__ inline double decay(double rate, double x) { return exp(x < 0 ? 0 : -rate * x); }
 
 __device__ inline real integer_power(real x, int degree) {
     real value = 1;
@@ -54,7 +54,7 @@ __device__ inline real integer_power(real x, int degree) {
 
 // tanh|x| = (1 − e)/(1 + e) with e = exp(−2|x|).
 __device__ inline real hyperbolic_tangent(real x) {
-    const real e = decay(2 * fabs(x));
+    const real e = decay((real)2, fabs(x));
     return (x < 0 ? e - 1 : 1 - e) / (1 + e);
 }
 
@@ -67,14 +67,14 @@ __device__ inline real cosine(real dot, real x_norm, real z_norm) {
 // (1 + r + square_share·r²)·exp(−r).
 __device__ inline real matern(real r_squared, real square_share) {
     const real r = lesser(sqrt(greater(r_squared, ZERO)), FURTHEST);
-    return multiply_add(r, multiply_add(r, square_share, (real)1), (real)1) * exponential(-r);
+    return multiply_add(r, multiply_add(r, square_share, (real)1), (real)1) * decay((real)1, r);
 }
 
 // Computes K(x, z) from the sum over features and the norms.
 __device__ inline real kernel_function(const Formula& formula, real sum, real x_norm, real z_norm) {
     const real norms = x_norm + z_norm;
-    const real distance = DIFFERENCES ? sum : norms - 2 * sum;
-    if (PROFILE == DECAY) return decay(formula.gamma * distance);
+    const real distance = DIFFERENCES ? sum : multiply_add((real)-2, sum, norms);
+    if (PROFILE == DECAY) return decay(formula.gamma, distance);
     if (PROFILE == POLYNOMIAL) return integer_power(multiply_add(formula.gamma, sum, formula.coef0), formula.degree);
     if (PROFILE == SIGMOID) return hyperbolic_tangent(multiply_add(formula.gamma, sum, formula.coef0));
     if (PROFILE == TANIMOTO) return norms - sum > 0 ? sum / (norms - sum) : 1;

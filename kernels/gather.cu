@@ -1,5 +1,7 @@
 // Reads rows of the data set where it lies on the device, in the caller's dtype. Each warp takes one row.
 #include "common.cuh"
+#include "halves.cuh"
+#include "ptx.cuh"
 
 constexpr int WARPS = 4;
 constexpr int THREADS = WARPS * WARP;
@@ -19,20 +21,31 @@ enum IndexFault { SOUND, UNSORTED, OUTSIDE };
 __device__ inline offset_t row_of_warp() { return (offset_t)blockIdx.x * WARPS + threadIdx.x / WARP; }
 
 // values[row] = data[rows[row]] − centre, rounded once. norms[row] is Σx² or Σ|x| of the rounded values.
+// With `splits`, the values are written as halves.cuh lays them out.
 extern "C" __global__ void __launch_bounds__(THREADS)
     gather_dense(const void* __restrict__ data, int is_double, int d, const double* __restrict__ centre,
                  const offset_t* __restrict__ rows, offset_t count, real* __restrict__ values, real* __restrict__ norms,
-                 int squares) {
+                 int squares, int splits) {
     const offset_t row = row_of_warp();
     if (row >= count) return;
+    const int lane = threadIdx.x % WARP;
+    const offset_t first = rows[row] * d;
+    const auto rounded = [&](int k) -> real { return entry_of(data, is_double, first + k) - centre[k]; };
     double norm = 0;
-    for (int k = threadIdx.x % WARP; k < d; k += WARP) {
-        const real rounded = entry_of(data, is_double, rows[row] * d + k) - centre[k];
-        values[row * d + k] = rounded;
-        norm += norm_term(rounded, squares);
+    for (int k = lane; k < d; k += WARP) {
+        if (!splits) values[row * d + k] = rounded(k);
+        norm += norm_term(rounded(k), squares);
     }
     norm = warp_sum(norm);
-    if (threadIdx.x % WARP == 0) norms[row] = norm;
+    if (lane == 0) norms[row] = norm;
+    if (!splits) return;
+    const float per_unit = 1 / unit_of(norm);
+    unsigned short* halves = (unsigned short*)(values + row * chunks_in(d) * CHUNK) + lane;
+    for (int k = lane; k < chunks_in(d) * CHUNK; k += CHUNK, halves += 2 * CHUNK) {
+        const float x = k < d ? rounded(k) * per_unit : 0;
+        halves[0] = half_of(x);
+        halves[CHUNK] = half_of(x - float_of(half_of(x)));
+    }
 }
 
 // The same for CSR rows, which are not centred. The host has worked out `starts`.

@@ -1,9 +1,10 @@
 // CSR rows, and the groups that sparse sources come in.
 //
-// Sources come in groups of at most 128. A group is spread into a dense panel that has a row only for the
-// columns that occur in it, found through a hash table. So memory follows the non-zeros, however many columns
-// the data has.
+// A group has at most 128 sources, four for each lane of a warp. Its panel holds their entries by column, in a packet
+// for each lane that has any, and a hash table finds the columns. So memory and traffic follow the non-zeros.
 
+constexpr int PER_LANE = 4;
+constexpr int GROUP = PER_LANE * WARP;
 constexpr int EMPTY = -1;
 
 // An operand's row k is row rows[k] of a matrix that lies on the device, so nothing has to be gathered.
@@ -15,28 +16,37 @@ struct Csr {
     __device__ offset_t stop(offset_t k) const { return starts[rows[k] + 1]; }
 };
 
-struct Group {
-    offset_t first, table_start, panel_start;
-    int count, table_bits;
+struct __align__(16) Packet {
+    real of[PER_LANE];
 };
 
-__device__ inline Group group_at(const offset_t* groups, offset_t index) {
-    const offset_t* fields = groups + 5 * index;
-    return Group{fields[0], fields[2], fields[4], (int)fields[1], (int)fields[3]};
-}
+struct __align__(16) Bucket {
+    int column;
+    unsigned lanes;  // that have a packet
+    unsigned first;  // of those packets, which lie side by side. They count from the table's start
+};
 
-// A bucket is two ints: a column, and that column's row in the panel. A table is at most half full, unless it has a
-// bucket for every column and so needs no hashing.
-__device__ inline offset_t bucket_of(int column, offset_t probe, int bits, int d) {
+// A launch cuts the sources from `low` to `high` into groups of `size`. Each group has `room` bytes: a bucket whose
+// column gives the bits of its table, that table, and its packets.
+struct Groups {
+    int low, high, size;
+    offset_t room;
+    char* memory;
+    __device__ int first_of(int group) const { return low + group * size; }
+    __device__ Bucket* table_of(int group) const { return (Bucket*)(memory + group * room) + 1; }
+};
+
+// A table is at most a quarter full, unless it has a bucket for every column and so needs no hashing.
+__device__ inline offset_t place_of(int column, offset_t probe, int bits, int d) {
     const unsigned home = d <= ((offset_t)1 << bits) ? column : (unsigned)column * 2654435769u >> (32 - bits);
-    return 2 * ((home + probe) & (((offset_t)1 << bits) - 1));
+    return (home + probe) & (((offset_t)1 << bits) - 1);
 }
 
-__device__ inline int panel_row_of(const int* table, int bits, int d, int column) {
+// A column that the group lacks has no lanes.
+__device__ inline Bucket look_up(const Bucket* table, int bits, int d, int column) {
     for (offset_t probe = 0; probe >> bits == 0; probe++) {
-        const int* bucket = table + bucket_of(column, probe, bits, d);
-        if (bucket[0] == column) return bucket[1];
-        if (bucket[0] == EMPTY) break;
+        const Bucket bucket = table[place_of(column, probe, bits, d)];
+        if (bucket.column == column || bucket.column == EMPTY) return bucket;
     }
-    return EMPTY;
+    return Bucket{};
 }

@@ -2,41 +2,63 @@
 #include "common.cuh"
 #include "groups.cuh"
 
-constexpr int BUILDERS = 256;
+constexpr int BUILDERS = 1024;
+constexpr int BUCKETS_PER_ENTRY = 4;  // a warp waits for the longest of its 32 searches
 
-// One block builds each group's panel. Which row a column gets depends on the order of the threads, but no result does.
-extern "C" __global__ void __launch_bounds__(BUILDERS)
+// Calls visit(the source's number in the group, entry) for all entries. Each warp takes one source at a time.
+template <typename Visit>
+__device__ inline void for_entries(const Csr& sources, int first, int count, Visit visit) {
+    for (int row = threadIdx.x / WARP; row < count; row += BUILDERS / WARP) {
+        const offset_t stop = sources.stop(first + row);
+        for (offset_t at = sources.first(first + row) + threadIdx.x % WARP; at < stop; at += WARP) visit(row, at);
+    }
+}
+
+// One block builds each group's panel. Where a column's packets lie depends on the order of the threads, but no result
+// does.
+extern "C" __global__ void __launch_bounds__(BUILDERS, 1)
     build_panels(const real* __restrict__ values, const int* __restrict__ indices, const offset_t* __restrict__ starts,
-                 const offset_t* __restrict__ rows, int d, const offset_t* __restrict__ groups, int* tables,
-                 real* panels) {
+                 const offset_t* __restrict__ rows, int d, int low, int high, int size, offset_t room, void* memory) {
     const Csr sources{values, indices, starts, rows};
-    __shared__ int n_panel_rows;
-    const Group group = group_at(groups, blockIdx.x);
-    int* table = tables + group.table_start;
-    real* panel = panels + group.panel_start;
-    if (threadIdx.x == 0) n_panel_rows = 0;
-    for (offset_t k = threadIdx.x; k < (offset_t)2 << group.table_bits; k += BUILDERS) table[k] = EMPTY;
+    const Groups groups{low, high, size, room, (char*)memory};
+    __shared__ int next_packet;
+    const int first = groups.first_of(blockIdx.x);
+    const int count = smaller(size, high - first);
+    offset_t entries = 0;
+    for (int row = threadIdx.x % WARP; row < count; row += WARP)
+        entries += sources.stop(first + row) - sources.first(first + row);
+    entries = warp_sum(entries);
+    int bits = 1;
+    while (((offset_t)1 << bits) < d && ((offset_t)1 << bits) < BUCKETS_PER_ENTRY * entries) bits++;
+    const offset_t n_buckets = (offset_t)1 << bits;
+    Bucket* table = groups.table_of(blockIdx.x);
+    Packet* panel = (Packet*)table;
+    const int first_packet = n_buckets * sizeof(Bucket) / sizeof(Packet);
+    if (threadIdx.x == 0) {
+        next_packet = first_packet;
+        table[-1].column = bits;
+    }
+    for (offset_t k = threadIdx.x; k < n_buckets; k += BUILDERS) table[k] = Bucket{EMPTY};
     __syncthreads();  // the table is empty
-    for (int row = threadIdx.x / WARP; row < group.count; row += BUILDERS / WARP) {
-        const offset_t stop = sources.stop(group.first + row);
-        for (offset_t entry = sources.first(group.first + row) + threadIdx.x % WARP; entry < stop; entry += WARP) {
-            const int column = indices[entry];
-            for (offset_t probe = 0; probe >> group.table_bits == 0; probe++) {
-                int* bucket = table + bucket_of(column, probe, group.table_bits, d);
-                const int key = atomicCAS(bucket, EMPTY, column);
-                if (key == EMPTY) bucket[1] = atomicAdd(&n_panel_rows, 1);
-                if (key == EMPTY || key == column) break;
-            }
+    for_entries(sources, first, count, [&](int row, offset_t at) {
+        for (offset_t probe = 0; probe < n_buckets; probe++) {
+            Bucket& bucket = table[place_of(indices[at], probe, bits, d)];
+            const int column = atomicCAS(&bucket.column, EMPTY, indices[at]);
+            if (column != EMPTY && column != indices[at]) continue;
+            atomicOr(&bucket.lanes, 1u << row / PER_LANE);
+            break;
         }
+    });
+    __syncthreads();  // every column has its lanes
+    for (offset_t k = threadIdx.x; k < n_buckets; k += BUILDERS) {
+        if (const int own = __popc(table[k].lanes)) table[k].first = atomicAdd(&next_packet, own);
     }
-    __syncthreads();  // every column has its row in the panel
-    for (offset_t k = threadIdx.x; k < (offset_t)n_panel_rows * group.count; k += BUILDERS) panel[k] = 0;
+    __syncthreads();  // every column has its packets
+    for (int k = first_packet + threadIdx.x; k < next_packet; k += BUILDERS) panel[k] = Packet{};
     __syncthreads();  // the panel is zero
-    for (int row = threadIdx.x / WARP; row < group.count; row += BUILDERS / WARP) {
-        const offset_t stop = sources.stop(group.first + row);
-        for (offset_t entry = sources.first(group.first + row) + threadIdx.x % WARP; entry < stop; entry += WARP) {
-            const offset_t panel_row = panel_row_of(table, group.table_bits, d, indices[entry]);
-            if (panel_row != EMPTY) panel[panel_row * group.count + row] = values[entry];
-        }
-    }
+    for_entries(sources, first, count, [&](int row, offset_t at) {
+        const Bucket bucket = look_up(table, bits, d, indices[at]);
+        if (bucket.lanes)
+            panel[bucket.first + count_below(bucket.lanes, row / PER_LANE)].of[row % PER_LANE] = values[at];
+    });
 }

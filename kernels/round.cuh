@@ -1,4 +1,4 @@
-// What the two CUDA kernels that choose working sets share. gpusvm/backends/interface.py defines the terms.
+// What the CUDA kernels that choose working sets share. gpusvm/backends/interface.py defines the terms.
 #include "common.cuh"
 
 constexpr int MOST_SIDES = 4;  // each of two groups has a rising side and a falling side
@@ -8,11 +8,6 @@ constexpr int WINNER = 1 << 30;
 struct Plan {
     offset_t first, size, slices, seed;
     double goal, tol, offsets[2], extremes[MOST_SIDES];
-};
-
-// A problem's row in the table says where its variables, slices and changes begin. They end where the next row's begin.
-struct Starts {
-    offset_t variables, slices, changes;
 };
 
 struct Candidate {
@@ -26,7 +21,24 @@ struct Slice {
     int idle, violators;
 };
 
+// A block of violators.cu takes this many adjacent slices, so that its reads of v fill whole sectors.
+constexpr int SLICES = 8;
+constexpr int MOST_PARTS = 64;
+
+// The blocks that it takes to cover a problem's slices once.
+__device__ inline int blocks_across(const Plan& plan) { return ((int)plan.slices + SLICES - 1) / SLICES; }
+
+// Each slice is cut into as many parts as a problem's blocks allow.
+__device__ inline int parts_of(const Plan& plan, int blocks) {
+    return plan.slices ? smaller(blocks / blocks_across(plan), MOST_PARTS) : 0;
+}
+
 __device__ inline double minus_infinity() { return __longlong_as_double(0xfff0000000000000ull); }
+
+__device__ inline Slice empty_slice() {
+    const Candidate none{minus_infinity(), -1};
+    return Slice{{none, none, none, none}, 0, 0};
+}
 
 // The larger value wins and a tie goes to the lower position, so the order of comparisons does not matter.
 // No candidate has the value −∞, except the one that stands for none.
@@ -40,4 +52,16 @@ __device__ inline void merge(Slice& slice, const Slice& other) {
         slice.winners[side] = better(slice.winners[side], other.winners[side]);
     slice.idle += other.idle;
     slice.violators += other.violators;
+}
+
+__device__ inline Slice of_other_lane(const Slice& slice, int distance) {
+    Slice other;
+#pragma unroll
+    for (int side = 0; side < MOST_SIDES; side++) {
+        other.winners[side].value = __shfl_xor_sync(ALL_LANES, slice.winners[side].value, distance);
+        other.winners[side].position = __shfl_xor_sync(ALL_LANES, slice.winners[side].position, distance);
+    }
+    other.idle = __shfl_xor_sync(ALL_LANES, slice.idle, distance);
+    other.violators = __shfl_xor_sync(ALL_LANES, slice.violators, distance);
+    return other;
 }

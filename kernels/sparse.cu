@@ -1,21 +1,23 @@
 // Kernel entries of CSR rows.
 //
-// A warp computes one target against one group, and its lanes take different entries of the row, so they all have
-// equal work. Grid x runs over targets and grid y over tasks, whose source range counts groups.
+// A warp computes one target against one group. A block has many targets and takes one group at a time, so that
+// group's panel stays in the first cache. Grid x runs over targets and grid y over tasks.
 #include "common.cuh"
 #include "formula.cuh"
 #include "groups.cuh"
 
-constexpr int WARPS = 4;
+constexpr int WARPS = 8;
+constexpr int BLOCKS = sizeof(real) == 4 ? 3 : 2;  // on one multiprocessor
+constexpr int OWN_TARGETS = 8;                     // of a warp
+constexpr int UNROLLED = 4;                        // packets that a warp loads at once
 constexpr int THREADS = WARPS * WARP;
-constexpr int PER_LANE = 4;
-constexpr int GROUP = PER_LANE * WARP;
-constexpr int MOST_SHARES = 16;  // a block has only one target, so a few targets then fill a card
-constexpr int ROW_THREADS = 256;
+constexpr int TARGETS = WARPS * OWN_TARGETS;
+constexpr int MOST_SHARES = 64;  // so that a few targets can occupy about half of a large card
 constexpr int ROW_TARGETS = 16;  // the entries that are stored side by side: two whole sectors of floats
 
-// Computes x·z or Σ(x − z)² by merging two sorted rows. This needs no panel, which suits a small block of short rows.
-// The sum of differences stays accurate where the norms are much larger than the distance.
+__device__ inline int own_source(int k) { return threadIdx.x % WARP * PER_LANE + k; }
+
+// Sums the gaps of two sorted rows by merging them. That stays accurate where the norms far exceed the distance.
 __device__ inline real merged_sum(const Csr& a, offset_t x, const Csr& b, offset_t z) {
     real total = 0;
     const offset_t a_stop = a.stop(x);
@@ -30,69 +32,107 @@ __device__ inline real merged_sum(const Csr& a, offset_t x, const Csr& b, offset
     return total;
 }
 
-// sums[k] = target x · source (lane + 32k) of the group. The lanes look up 32 of x's columns at once, and
-// the warp then walks, in order, through those that the group has too.
-__device__ __forceinline__ void feature_sums(const Csr& targets, offset_t x, const Csr& sources, const Group& group,
-                                             const int* tables, const real* panels, int d, bool merges,
-                                             real (&sums)[PER_LANE]) {
+// One of the target's entries, and the group's packets in its column.
+struct __align__(16) Hit {
+    unsigned lanes, first;
+    real value;
+};
+
+// The sources of a task that lie in one group. Lane l has the group's sources from first + 4l on.
+struct Group {
+    int first, start, stop;
+    const Bucket* table;
+    __device__ Group(const Groups& groups, int index, const Task& task)
+        : first(groups.first_of(index)),
+          start(larger(first, task.source_start)),
+          stop(smaller(smaller(first + groups.size, groups.high), task.source_stop)),
+          table(groups.table_of(index)) {}
+    __device__ bool has(int k) const { return start <= first + k && first + k < stop; }
+};
+
+// The task, with the groups that hold any of its sources in place of those.
+__device__ inline Task in_groups(Task task, const Groups& groups) {
+    const int start = larger(task.source_start, groups.low) - groups.low;
+    const int stop = smaller(task.source_stop, groups.high) - groups.low;
+    task.source_start = start / groups.size;
+    task.source_stop = start < stop ? (stop - 1) / groups.size + 1 : task.source_start;
+    return task;
+}
+
+// sums[k] = target x · own_source(k) of the group. The lanes look up 32 of x's columns at once, and the warp then
+// walks, in order, through those that the group has too.
+static __device__ __forceinline__ void feature_sums(const Csr& targets, offset_t x, const Csr& sources,
+                                                    const Group& group, int d, real (&sums)[PER_LANE]) {
+    __shared__ Hit hits_of[WARPS][WARP + UNROLLED];
+    Hit* hits = hits_of[threadIdx.x / WARP];
     const int lane = threadIdx.x % WARP;
-    merges |= DIFFERENCES;  // a panel gives only the columns that both rows have
 #pragma unroll
-    for (int k = 0; k < PER_LANE; k++) {
-        const int source = lane + k * WARP;
-        sums[k] = merges && source < group.count ? merged_sum(targets, x, sources, group.first + source) : 0;
+    for (int k = 0; k < PER_LANE; k++) {  // a panel gives only the columns that both rows have
+        sums[k] =
+            DIFFERENCES && group.has(own_source(k)) ? merged_sum(targets, x, sources, group.first + own_source(k)) : 0;
     }
-    if (merges) return;
+    if (DIFFERENCES) return;
+    const int bits = group.table[-1].column;
+    const Packet* panel = (const Packet*)group.table;
     const offset_t stop = targets.stop(x);
     for (offset_t first = targets.first(x); first < stop; first += WARP) {
-        const bool present = first + lane < stop;
-        const int panel_row =
-            present ? panel_row_of(tables + group.table_start, group.table_bits, d, targets.indices[first + lane])
-                    : EMPTY;
-        const real value = present ? targets.values[first + lane] : 0;
-        for (unsigned hits = __ballot_sync(ALL_LANES, panel_row != EMPTY); hits != 0; hits &= hits - 1) {
-            const int holder = __ffs(hits) - 1;
-            const real* shared_column =
-                panels + group.panel_start + (offset_t)__shfl_sync(ALL_LANES, panel_row, holder) * group.count;
-            const real factor = __shfl_sync(ALL_LANES, value, holder);
-#pragma unroll
-            for (int k = 0; k < PER_LANE; k++) {
-                if (lane + k * WARP < group.count) add_feature(sums[k], factor, shared_column[lane + k * WARP]);
+        const bool is_present = first + lane < stop;
+        const real value = is_present ? targets.values[first + lane] : 0;
+        const Bucket bucket = is_present ? look_up(group.table, bits, d, targets.indices[first + lane]) : Bucket{};
+        const unsigned found = __ballot_sync(ALL_LANES, bucket.lanes != 0);
+        const int count = __popc(found);
+        if (bucket.lanes) hits[count_below(found, lane)] = Hit{bucket.lanes, bucket.first, value};
+        if (lane < UNROLLED) hits[count + lane] = Hit{};
+        __syncwarp();  // the hits are listed
+#pragma unroll 1
+        for (int next = 0; next < count; next += UNROLLED) {
+            Hit hit[UNROLLED];
+            Packet packets[UNROLLED];
+            for (int u = 0; u < UNROLLED; u++) {
+                hit[u] = hits[next + u];
+                if (hit[u].lanes & 1u << lane) packets[u] = panel[hit[u].first + count_below(hit[u].lanes, lane)];
+            }
+            for (int u = 0; u < UNROLLED; u++) {
+                if (!(hit[u].lanes & 1u << lane)) continue;
+                for (int k = 0; k < PER_LANE; k++) add_feature(sums[k], hit[u].value, packets[u].of[k]);
             }
         }
+        __syncwarp();  // the list is free
     }
 }
 
 // out[out_start + out_rows[j]·out_stride + i] = K(target i, source j). Grid z runs over a task's groups.
 // The sums are transposed through shared memory, so that adjacent threads store adjacent entries.
-extern "C" __global__ void __launch_bounds__(ROW_THREADS, 2)
+extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
     sparse_rows(const real* __restrict__ target_values, const int* __restrict__ target_indices,
                 const offset_t* __restrict__ target_starts, const offset_t* __restrict__ target_rows,
                 const real* __restrict__ target_norms, const real* __restrict__ source_values,
                 const int* __restrict__ source_indices, const offset_t* __restrict__ source_starts,
-                const offset_t* __restrict__ source_rows, const real* __restrict__ source_norms, int merges, int d,
-                const offset_t* __restrict__ groups, const int* __restrict__ tables, const real* __restrict__ panels,
-                const offset_t* __restrict__ tasks, real gamma, real coef0, int degree,
-                const offset_t* __restrict__ out_rows, real* __restrict__ out) {
+                const offset_t* __restrict__ source_rows, const real* __restrict__ source_norms, int d, int low,
+                int high, int size, offset_t room, const void* __restrict__ memory, const offset_t* __restrict__ tasks,
+                real gamma, real coef0, int degree, const offset_t* __restrict__ out_rows, real* __restrict__ out) {
     __shared__ real tile[ROW_TARGETS][GROUP + 8 / sizeof(real)];  // the padding spreads a column over the banks
     const Task task = task_at(tasks, blockIdx.y);
+    const Groups groups{low, high, size, room, (char*)memory};
     const Formula formula{gamma, coef0, degree};
     const Csr targets{target_values, target_indices, target_starts, target_rows};
     const Csr sources{source_values, source_indices, source_starts, source_rows};
     const offset_t first = task.target_start + (offset_t)blockIdx.x * ROW_TARGETS;
-    if (first >= task.target_stop || task.source_start + blockIdx.z >= task.source_stop) return;
-    const Group group = group_at(groups, task.source_start + blockIdx.z);
-    for (int i = threadIdx.x / WARP; i < ROW_TARGETS && first + i < task.target_stop; i += ROW_THREADS / WARP) {
+    const Task grouped = in_groups(task, groups);
+    if (first >= task.target_stop || grouped.source_start + blockIdx.z >= grouped.source_stop) return;
+    const Group group(groups, grouped.source_start + blockIdx.z, task);
+    for (int i = threadIdx.x / WARP; i < ROW_TARGETS && first + i < task.target_stop; i += WARPS) {
         real sums[PER_LANE];
-        feature_sums(targets, first + i, sources, group, tables, panels, d, merges, sums);
-        for (int k = 0; k < PER_LANE; k++) tile[i][threadIdx.x % WARP + k * WARP] = sums[k];
+        feature_sums(targets, first + i, sources, group, d, sums);
+        for (int k = 0; k < PER_LANE; k++) tile[i][own_source(k)] = sums[k];
     }
     __syncthreads();  // the tile is complete
     const int i = threadIdx.x % ROW_TARGETS;
     const offset_t x = first + i;
     if (x >= task.target_stop) return;
     const real norm = target_norms[target_rows[x]];
-    for (int j = threadIdx.x / ROW_TARGETS; j < group.count; j += ROW_THREADS / ROW_TARGETS) {
+    for (int j = threadIdx.x / ROW_TARGETS; j < GROUP; j += THREADS / ROW_TARGETS) {
+        if (!group.has(j)) continue;
         const offset_t z = group.first + j;
         out[task.out_start + out_rows[z] * task.out_stride + x - task.target_start] =
             kernel_function(formula, tile[i][j], norm, source_norms[source_rows[z]]);
@@ -100,54 +140,66 @@ extern "C" __global__ void __launch_bounds__(ROW_THREADS, 2)
 }
 
 // out[out_start + c·out_stride + i] += Σⱼ K(target i, source j)·coef[j, c], for one or two columns c.
-// A block has one target, so the card's scheduler balances long rows against short ones. Grid z runs over shares.
-extern "C" __global__ void __launch_bounds__(THREADS, 4)
+// A group is summed in `real`, and the groups in double. Grid z runs over shares.
+extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
     sparse_product(const real* __restrict__ target_values, const int* __restrict__ target_indices,
                    const offset_t* __restrict__ target_starts, const offset_t* __restrict__ target_rows,
                    const real* __restrict__ target_norms, const real* __restrict__ source_values,
                    const int* __restrict__ source_indices, const offset_t* __restrict__ source_starts,
-                   const offset_t* __restrict__ source_rows, const real* __restrict__ source_norms, int merges, int d,
-                   const offset_t* __restrict__ groups, const int* __restrict__ tables, const real* __restrict__ panels,
+                   const offset_t* __restrict__ source_rows, const real* __restrict__ source_norms, int d, int low,
+                   int high, int size, offset_t room, const void* __restrict__ memory,
                    const offset_t* __restrict__ tasks, real gamma, real coef0, int degree,
                    const real* __restrict__ coef, int columns, double* __restrict__ out, double* partials,
                    int* arrivals) {
-    __shared__ double warp_totals[2][WARPS];
+    // The loops have no registers to spare for these.
+    __shared__ Packet norms[THREADS], own_coef[THREADS], other_coef[THREADS];
+    __shared__ double totals[2][TARGETS], of_share[2][TARGETS];
     const Task task = task_at(tasks, blockIdx.y);
-    const Shares shares = shares_of(task, WARPS, MOST_SHARES);
+    const Groups groups{low, high, size, room, (char*)memory};
     const Formula formula{gamma, coef0, degree};
     const Csr targets{target_values, target_indices, target_starts, target_rows};
     const Csr sources{source_values, source_indices, source_starts, source_rows};
-    const offset_t x = task.target_start + blockIdx.x;
-    if (x >= task.target_stop) return;
-    double totals[2] = {};
-    for (int start = shares.start; start < shares.stop; start += shares.length) {
-        double share[2] = {};
-        for (int index = start + threadIdx.x / WARP; index < shares.stop_of(start); index += WARPS) {
-            const Group group = group_at(groups, index);
-            real sums[PER_LANE];
-            real recent[2] = {};
-            feature_sums(targets, x, sources, group, tables, panels, d, merges, sums);
+    const offset_t first = task.target_start + (offset_t)blockIdx.x * TARGETS;
+    const Shares shares = shares_of(in_groups(task, groups), 1, MOST_SHARES);
+    if (first >= task.target_stop) return;
+    const int n_targets = task.target_stop - first < TARGETS ? task.target_stop - first : TARGETS;
+    const int column = threadIdx.x % WARP / (WARP / 2);  // each half of a warp sums one
+    const bool keeps_sums = threadIdx.x % (WARP / 2) == 0;
+    for (int i = threadIdx.x / WARP; i < TARGETS && keeps_sums; i += WARPS) totals[column][i] = of_share[column][i] = 0;
+    for (int index = shares.start; index < shares.stop; index++) {
+        const Group group(groups, index, task);
+        const bool ends_a_share = (index + 1 - shares.start) % shares.length == 0 || index + 1 == shares.stop;
+        for (int k = 0; k < PER_LANE; k++) {
+            const offset_t z = group.first + own_source(k);
+            const bool is_present = group.has(own_source(k));
+            norms[threadIdx.x].of[k] = is_present ? source_norms[source_rows[z]] : 0;
+            own_coef[threadIdx.x].of[k] = is_present ? coef[z * columns + column * (columns - 1)] : 0;
+            other_coef[threadIdx.x].of[k] = is_present ? coef[z * columns + (1 - column) * (columns - 1)] : 0;
+        }
+        for (int i = threadIdx.x / WARP; i < n_targets; i += WARPS) {
+            const real norm = target_norms[target_rows[first + i]];
+            real sums[PER_LANE], own = 0, other = 0;
+            feature_sums(targets, first + i, sources, group, d, sums);
 #pragma unroll
             for (int k = 0; k < PER_LANE; k++) {
-                const offset_t z = group.first + threadIdx.x % WARP + k * WARP;
-                if (z >= group.first + group.count) continue;
                 const real entry =
-                    kernel_function(formula, sums[k], target_norms[target_rows[x]], source_norms[source_rows[z]]);
-                recent[0] += entry * coef[z * columns];
-                recent[1] += entry * coef[z * columns + columns - 1];
+                    group.has(own_source(k)) ? kernel_function(formula, sums[k], norm, norms[threadIdx.x].of[k]) : 0;
+                own = multiply_add(entry, own_coef[threadIdx.x].of[k], own);
+                other = multiply_add(entry, other_coef[threadIdx.x].of[k], other);
             }
-            for (int c = 0; c < 2; c++) share[c] += recent[c];
+            own += __shfl_xor_sync(ALL_LANES, other, WARP / 2);
+            for (int distance = WARP / 4; distance; distance /= 2) own += __shfl_xor_sync(ALL_LANES, own, distance);
+            if (!keeps_sums) continue;
+            const double share = of_share[column][i] + own;
+            of_share[column][i] = ends_a_share ? 0 : share;
+            if (ends_a_share) totals[column][i] += share;
         }
-        for (int c = 0; c < 2; c++) totals[c] += share[c];
     }
-    if (!add_up_splits(totals, THREADS, partials, arrivals)) return;
-    for (int c = 0; c < 2; c++) {
-        const double total = warp_sum(totals[c]);
-        if (threadIdx.x % WARP == 0) warp_totals[c][threadIdx.x / WARP] = total;
-    }
-    __syncthreads();  // every warp's totals are in shared memory
-    if (threadIdx.x >= columns) return;
-    double total = 0;
-    for (int warp = 0; warp < WARPS; warp++) total += warp_totals[threadIdx.x][warp];
-    out[task.out_start + threadIdx.x * task.out_stride + blockIdx.x] += total;
+    __syncthreads();  // every target's totals are complete
+    const int c = threadIdx.x / TARGETS;
+    const int i = threadIdx.x % TARGETS;
+    double total[1] = {totals[c % 2][i]};
+    if (!add_up_splits(total, columns * TARGETS, partials, arrivals) || c >= columns || i >= n_targets) return;
+    const Task place = task_at(tasks, blockIdx.y);  // read again, as above
+    out[place.out_start + c * place.out_stride + first - place.target_start + i] += total[0];
 }

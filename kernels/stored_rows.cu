@@ -39,3 +39,9 @@ extern "C" __global__ void __launch_bounds__(THREADS, 4)
         if (column + c < columns) out[task.out_start + (column + c) * task.out_stride + i] += totals[c];
     }
 }
+
+// A memset would be another kind of node in a graph.
+extern "C" __global__ void __launch_bounds__(THREADS) clear_sums(double* sums, offset_t count) {
+    const offset_t i = (offset_t)blockIdx.x * THREADS + threadIdx.x;
+    if (i < count) sums[i] = 0;
+}

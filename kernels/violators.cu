@@ -1,11 +1,10 @@
-// The max-violating-pair reduction for a batch of problems. It is a round's one pass over the gradient, so it also sets
-// the flags that changed, counts the idle variables and the violators, and gives each variable its key.
+// The max-violating-pair reduction for a batch of problems. It is a round's one pass over the gradient, so it also
+// counts the idle variables and the violators, and gives each variable its key.
 // A problem's variables are dealt to its slices in turn, and each deal gives every slice one variable.
 #include "round.cuh"
 
 constexpr int THREADS = 256;
 constexpr int WARPS = THREADS / WARP;
-constexpr int SLICES = 8;  // a block takes this many adjacent slices, so that its reads of v fill whole sectors
 constexpr int DEALS = THREADS / SLICES;  // that a block reads at a time
 constexpr int ANY_RISE = 5;
 constexpr int ANY_FALL = 10;
@@ -24,47 +23,35 @@ __device__ inline void note(Slice& slice, const Plan& plan, offset_t position, d
     }
 }
 
-__device__ inline Slice of_other_lane(const Slice& slice, int distance) {
-    Slice other;
-#pragma unroll
-    for (int side = 0; side < MOST_SIDES; side++) {
-        other.winners[side].value = __shfl_xor_sync(ALL_LANES, slice.winners[side].value, distance);
-        other.winners[side].position = __shfl_xor_sync(ALL_LANES, slice.winners[side].position, distance);
-    }
-    other.idle = __shfl_xor_sync(ALL_LANES, slice.idle, distance);
-    other.violators = __shfl_xor_sync(ALL_LANES, slice.violators, distance);
-    return other;
+// A change is position·256 + flags, or negative for none.
+extern "C" __global__ void __launch_bounds__(THREADS)
+    set_flags(const offset_t* __restrict__ changes, offset_t count, unsigned char* __restrict__ flags) {
+    const offset_t k = (offset_t)blockIdx.x * THREADS + threadIdx.x;
+    if (k < count && changes[k] >= 0) flags[changes[k] >> 8] = changes[k] & 255;
 }
 
-// The gradient is v = first_v − sums[sum_at], and a change is position·256 + flags. `scales` is read only if
-// `is_scaled`. Grid x runs over slices, y over problems, and z divides the deals until the blocks fill the card.
-// Only the block that reads a variable sets its flags. `found` gets a `Slice` for each z and each slice.
+// The gradient is v = first_v − sums[sum_at]. `scales` is read only if `is_scaled`. Grid x runs over slices and then
+// over their parts, which divide the deals, and y over problems. `found` has SLICES places for each block, and gets
+// each slice's parts.
 extern "C" __global__ void __launch_bounds__(THREADS, 2)
     violating_pairs(const double* __restrict__ first_v, unsigned char* flags, const offset_t* __restrict__ sum_at,
                     const double* __restrict__ sums, const double* __restrict__ seed_rows,
                     const double* __restrict__ scales, int is_scaled, const void* __restrict__ plans,
-                    const void* __restrict__ table, const offset_t* __restrict__ changes, int looks_ahead,
-                    int* __restrict__ keys, void* __restrict__ found) {
+                    const offset_t* __restrict__ starts, int looks_ahead, int* __restrict__ keys,
+                    void* __restrict__ found) {
     __shared__ Slice of_warp[WARPS][SLICES];
     const Plan plan = ((const Plan*)plans)[blockIdx.y];
-    const Starts first = ((const Starts*)table)[blockIdx.y];
-    const Starts stop = ((const Starts*)table)[blockIdx.y + 1];
+    const offset_t stop = starts[blockIdx.y + 1];
     const unsigned slices = plan.slices;
-    if (blockIdx.x * SLICES >= slices) return;
-    for (offset_t k = first.changes + threadIdx.x; k < stop.changes; k += THREADS) {
-        const offset_t position = changes[k] >> 8;
-        const unsigned place = position - first.variables;
-        const bool is_own = place % slices / SLICES == blockIdx.x && place / slices / DEALS % gridDim.z == blockIdx.z;
-        if (is_own) flags[position] = changes[k] & 255;
-    }
-    __syncthreads();  // this block's flags are current
-
-    const Candidate none{minus_infinity(), -1};
-    Slice own{{none, none, none, none}, 0, 0};
-    const unsigned slice = blockIdx.x * SLICES + threadIdx.x % SLICES;
-    const offset_t deal = blockIdx.z * DEALS + threadIdx.x / SLICES;
-    const offset_t step = gridDim.z * DEALS * plan.slices;
-    for (offset_t p = first.variables + deal * slices + slice; slice < slices && p < stop.variables; p += step) {
+    const int parts = parts_of(plan, gridDim.x);
+    if (blockIdx.x >= parts * blocks_across(plan)) return;
+    const unsigned across = blockIdx.x % blocks_across(plan);
+    const unsigned part = blockIdx.x / blocks_across(plan);
+    Slice own = empty_slice();
+    const unsigned slice = across * SLICES + threadIdx.x % SLICES;
+    const offset_t deal = part * DEALS + threadIdx.x / SLICES;
+    const offset_t step = parts * DEALS * plan.slices;
+    for (offset_t p = starts[blockIdx.y] + deal * slices + slice; slice < slices && p < stop; p += step) {
         const offset_t at = sum_at[p];
         const double v = first_v[p] - sums[at];
         const int flag = flags[p] % CHOSEN;
@@ -88,5 +75,5 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
     __syncthreads();  // every warp's winners are in shared memory
     if (threadIdx.x >= SLICES || slice >= slices) return;
     for (int warp = 1; warp < WARPS; warp++) merge(own, of_warp[warp][threadIdx.x]);
-    ((Slice*)found)[(first.slices + slice) * gridDim.z + blockIdx.z] = own;
+    ((Slice*)found)[blockIdx.y * gridDim.x * SLICES + slice * parts + part] = own;
 }

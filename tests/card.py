@@ -60,7 +60,7 @@ def intercept_launches(monkeypatch, start):
 
     def intercepted(name, dtype, call):
         def kernel(grid, block, arguments):
-            start(name.split()[0], dtype, call.func, grid, block, arguments)
+            start(name.split()[0], dtype, functools.partial(call.func, **call.keywords), grid, block, arguments)
 
         return earlier(name, dtype, functools.partial(kernel, *call.args))
 

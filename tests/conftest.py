@@ -1,12 +1,15 @@
 """Every test that takes `device` runs on NumPy, as it is and in rounds, and on CUDA: on a GPU, or the emulator."""
 
+import functools
 import gc
 import importlib.util
 import os
 import signal
 import sys
+from contextlib import closing
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -15,7 +18,10 @@ from hypothesis import HealthCheck, settings
 os.environ["GPUSVM_BACKEND"] = "numpy"
 
 from gpusvm import backends, thresholds
+from gpusvm.data.kernel_function import KernelFunction
+from gpusvm.data.matrix import HostMatrix
 from gpusvm.runtime import signatures
+from gpusvm.runtime.arrays import FLOAT32
 from tests.card import Launches, Memory, Stall
 from tests.emulator import stand_in
 from tests.emulator.compiler import host_compiler
@@ -50,9 +56,18 @@ def pytest_collection_modifyitems(items):
             item.add_marker("quick")
 
 
+@functools.cache
+def _probe_the_tensor_cores():
+    """A process does that once, and it must not count in whichever test comes first."""
+    rows = HostMatrix(np.ones((2, 64)))
+    with closing(backends.select("cuda").open(rows, 0)) as workspace:
+        workspace.engine(KernelFunction("rbf", 1), FLOAT32)
+
+
 def _fresh_emulator():
     if not CAN_EMULATE:
         unavailable("the emulator needs CuPy and a C++ compiler")
+    _probe_the_tensor_cores()
     # A dead `Device` waits for its streams when it is collected, even if it holds no memory. That must not happen
     # in the middle of a later test, which may be counting waits.
     if machine.used or any(handle > 2 for handle in machine.streams):
@@ -67,6 +82,8 @@ def _fresh_emulator():
 def cuda():
     if not HAS_GPU:
         _fresh_emulator()
+    else:
+        _probe_the_tensor_cores()
     yield "cuda"
     if HAS_GPU and "PYTEST_XDIST_WORKER" in os.environ:
         import cupy
@@ -96,6 +113,15 @@ def emulator():
     if HAS_GPU:
         pytest.skip("needs the emulator's hooks: run it with CUDA_VISIBLE_DEVICES=")
     return _fresh_emulator()
+
+
+@pytest.fixture
+def tensor_cores(cuda):
+    from gpusvm.backends.cuda.card import card_of
+
+    if not (card := card_of(0)).has_tensor_tile:
+        pytest.skip("this card is older than sm_80")
+    return card
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ Rows whose sums are wanted are *targets*; rows that carry coefficients are *sour
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import Flag, auto
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
@@ -23,6 +23,7 @@ Buffer: TypeAlias = Any  # a flat array in the engine's memory
 Result = TypeVar("Result")
 Pending: TypeAlias = Callable[[], Result]  # waits for an answer that a device is working on
 Operand: TypeAlias = Any  # rows in the engine's own layout
+Parts: TypeAlias = Sequence[tuple[int, DType]]  # the sizes and dtypes of arrays that share one allocation
 
 # A variable's flags: bit 2g is set when it belongs to group g and can rise, bit 2g + 1 when it can fall.
 CAN_RISE = 1
@@ -128,15 +129,18 @@ class Members(NamedTuple):
     rows: Array  # of the data; a seat that is left over holds any row
 
     @staticmethod
-    def words_for(request: Request) -> int:
-        """The length of the int64 buffer that holds an answer, in whole cache lines."""
-        return -(-len(request.plans) * FINDINGS.itemsize // 128) * 16 + 4 * request.seats
+    def first_list(n_problems: int) -> int:
+        """The findings stand at the start of an int64 buffer, in whole cache lines. The four lists share the rest."""
+        return -(-n_problems * FINDINGS.itemsize // 128) * 16
+
+    @classmethod
+    def words_for(cls, request: Request) -> int:
+        return cls.first_list(len(request.plans)) + 4 * request.seats
 
     @classmethod
     def within(cls, words: Array, request: Request) -> Members:
-        """The findings stand at the buffer's start, and the four lists at its end."""
-        findings = words[: len(request.plans) * FINDINGS.itemsize // 8].view(FINDINGS)
-        positions, v, keys, rows = words[len(words) - 4 * request.seats :].reshape(4, -1)
+        findings = np.ndarray(len(request.plans), FINDINGS, words)
+        positions, v, keys, rows = words[cls.first_list(len(findings)) :].reshape(4, -1)
         return cls(findings, positions, v.view(FLOAT64), keys, rows)
 
     def rows_of_first(self) -> Array:
@@ -235,6 +239,21 @@ class ActiveVariables(NamedTuple):
     scales: Buffer  # 1/√K(x, x) at each position, or empty if that is 1 for all
 
 
+class Recording(Protocol):
+    """Calls to an engine that are made once, and then run again and again with other contents in their arrays."""
+
+    arrays: list[Array]  # of the command block, on the host
+
+    def record(self, issue: Callable[[], None]) -> None:
+        """`issue` makes the calls with these arrays, which meanwhile hold the largest sizes that they ever will.
+
+        Nothing is computed. A task of zeros does nothing, and every row number must always be valid.
+        """
+
+    def run(self) -> None:
+        """Start the calls on the arrays as they stand. Those may be written again at once."""
+
+
 class Engine(Protocol):
     """One kernel function in one dtype on one device."""
 
@@ -267,10 +286,12 @@ class Engine(Protocol):
         """As `contract`, where source j's entries with the task's targets begin at slab[offsets[j]]."""
 
     def choose(self, active: ActiveVariables, starts: Array, changes: Array, request: Request, out: Buffer) -> None:
-        """Set the flags that changed, and write the `Members` that the request asks for."""
+        """Set the flags that changed, and write the `Members` that the request asks for. In a recording, a negative
+        change is none.
+        """
 
-    def packs_in_place(self, data: Matrix) -> bool:
-        """Whether the numbers of the rows to pack may lie on a device, so that the host need not wait for them."""
+    def recording(self, data: Matrix, targets: Operand | None, parts: Parts) -> Recording | None:
+        """None unless a device can pack any rows of this data by itself, and holds these targets."""
 
     def placed(self, *arrays: Array) -> list[Buffer]:
         """The arrays in the engine's memory, which may be where they lie."""
@@ -283,7 +304,10 @@ class Engine(Protocol):
     def result(self, size: int, dtype: DType) -> Buffer:
         """Room for a result that is fetched before the next one is asked for."""
 
-    def clear(self, buffer: Buffer) -> None: ...
+    def clear(self, sums: Buffer) -> None: ...
+
+    def copy(self, source: Buffer, target: Buffer) -> None:
+        """Copy to the start of the target."""
 
     def fetch(self, buffer: Buffer) -> Array:
         """On the host, valid until the next fetch."""

@@ -31,11 +31,11 @@ def needs_differences(kernel: KernelFunction, data: Matrix, dtype: DType) -> boo
     return _norms_over_bandwidth(kernel, data) > limit
 
 
-def entry_roundings(kernel: KernelFunction, data: Matrix, risk: Any = None) -> Any:
+def entry_roundings(kernel: KernelFunction, data: Matrix, risk: Any = None, extra: float = 0) -> Any:
     """How far a kernel entry can be off, in roundings of the largest that it could be.
 
     It holds among rows whose `rounding_risk` is at most `risk`; by default, among all rows in float64. The errors of
-    a sum of d terms are taken to grow as √d (Higham and Mary, 2019).
+    a sum of d terms are taken to grow as √d (Higham and Mary, 2019). `extra` is a backend's `extra_roundings`.
     """
     if kernel.kind.is_given:
         return 1.0
@@ -43,7 +43,7 @@ def entry_roundings(kernel: KernelFunction, data: Matrix, risk: Any = None) -> A
         risk = data.rounding_risk(kernel).max(initial=0)
         if kernel.kind.term.squares and needs_differences(kernel, data, FLOAT64):
             risk = _EXPANSION_LIMIT_64 / kernel.gamma
-    return (2 + math.sqrt(data.mean_row_length)) * kernel.kind.amplification(kernel, risk)
+    return (2 + extra + math.sqrt(data.mean_row_length)) * kernel.kind.amplification(kernel, risk)
 
 
 def float32_is_plausible(kernel: KernelFunction, data: Matrix) -> bool:

@@ -115,6 +115,10 @@ def run(flags: Namespace) -> int:
         note(flags, f"{fit['case']} by {fit['library']}: {fit.get('note', fit['status'])}")
     facts = describe(flags.device, flags.threads)
     figures |= facts | {"throughput": list(throughput_figures(settings, n, flags.seconds))}
+    if gpu is not None:
+        from gpusvm.diagnostics.tile_speed import tile_figures
+
+        figures["tiles"] = list(tile_figures(gpu, n))
     _keep(flags, figures)
     report(flags, _report(facts, figures, cases), figures, even_if_quiet=True)
     failed = [fit for fit in figures["fits"] if fit["status"] == FAILED and fit["library"].startswith("gpusvm")]
@@ -128,6 +132,8 @@ def _report(facts: dict[str, str], figures: dict[str, Any], cases: list[Case]) -
     lines = [f"- {name}: {fact}" for name, fact in facts.items()]
     lines += [f"- data: {figures['rows']:,} generated rows, RBF kernel, {figures['precision']}", ""]
     lines += tables.markdown(tables.THROUGHPUT, figures["throughput"])
+    if "tiles" in figures:
+        lines += ["", *tables.tile_table(figures["tiles"])]
     fits = [fit for case in cases for fit in figures["fits"] if fit["case"] == case.name]
     if not fits:
         return lines

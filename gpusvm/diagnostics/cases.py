@@ -30,7 +30,7 @@ class Case(NamedTuple):
     is_large: bool = False
 
 
-def _cumls(n: int, d: int) -> Data:
+def of_shape(n: int, d: int) -> Data:
     """cuML publishes its shapes and not its data. The rows to predict are the first that were trained on."""
     X, y = make_classification(n, d, n_informative=d // 2, random_state=0)
     return Data(X, y, X[: _test_rows(n)], y[: _test_rows(n)])
@@ -95,7 +95,7 @@ def generated_cases(share: float) -> list[Case]:
         return max(_LEAST_ROWS, round(n * share))
 
     def cumls(n: int, d: int, is_large: bool = False) -> Case:
-        return Case(f"{n}x{d}", partial(_cumls, rows(n), d), "SVC", {}, is_large=is_large)
+        return Case(f"{n}x{d}", partial(of_shape, rows(n), d), "SVC", {}, is_large=is_large)
 
     def ours(generate: Callable[[int], tuple[Rows, Array]], n: int) -> Callable[[], Data]:
         return partial(_held_out, generate, rows(n))
@@ -109,7 +109,7 @@ def generated_cases(share: float) -> list[Case]:
         Case("regression", ours(_robot_arm, 40_000), "SVR", {"C": 10, "gamma": 0.25, "epsilon": 0.05}),
         cumls(195_312, 512, is_large=True),
         Case("1000000x20", ours(curved_classes, 1_000_000), "SVC", {}, is_large=True),
-        Case("search", partial(_cumls, rows(10_000), 1000), "SVC", {}, values_of_c, is_large=True),
+        Case("search", partial(of_shape, rows(10_000), 1000), "SVC", {}, values_of_c, is_large=True),
         Case("sparse-text", ours(_documents, 677_000), "SVC", {"gamma": 1}, is_large=True),
         cumls(1_953_125, 128, is_large=True),
         Case("400000x2000", ours(_noisy_classes, 400_000), "SVC", {}, is_large=True),

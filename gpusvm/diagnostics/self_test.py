@@ -25,7 +25,7 @@ from gpusvm.training.settings import Examples, Settings
 from gpusvm.training.train import train
 
 _FEW = Shape("dense", 9, 9)
-_MANY = Shape("dense, many features", 130, 130)
+_MANY = Shape("dense, many features", 200, 200)  # on tensor cores, and with a row cache
 _SPARSE = Shape("sparse", 5000, 20)
 _RBF = KernelFunction(RBF.name, 0.5)
 _ROUNDINGS = 200
@@ -61,9 +61,9 @@ _LARGE = (
     _Large("wide tiles", _MANY, 4200, 900, cache=64 << 20),
     _Large("long sums in one block", _FEW, 33_000, 140, 16),
     _Large("long sums in one block", _MANY, 1300, 300, 4, cache=1 << 20),
-    _Large("long sums in one block", Shape("sparse", 300, 3), 1030, 640),
+    _Large("long sums in one block", Shape("sparse", 300, 3), 4200, 640, 4),
     _Large("a row cache that evicts", _MANY, 1300, 700, cache=2 << 20),
-    _Large("rows too long for one batch of panels", Shape("sparse", 300_000, 200), 40, 300, 4),
+    _Large("rows too long for one launch of panels", Shape("sparse", 300_000, 200), 40, 300, 4),
     _Large("streamed", Shape("dense", 40, 40), 6500, 30, 1),
     _Large("streamed", _SPARSE, 5000, 9, 1),
     _Large("more than the staging memory holds", Shape("dense", 1000, 1000), 2500, 40),
@@ -188,10 +188,22 @@ def _batches(device: str) -> Iterator[Comparison]:
     """A few targets and many get different tiles and grids, which must not change a bit."""
     rows = np.arange(4000)
     coef = np.random.default_rng(0).standard_normal((len(rows), 1))
-    for shape, n_sources in ((_FEW, 4000), (Shape("sparse", 300, 3), 640)):
+    for shape, n_sources in ((_FEW, 4000), (Shape("tensor cores", 32, 32), 4000), (Shape("sparse", 300, 3), 640)):
         with _gram(device, generate(shape, len(rows))[0], _RBF, 0) as gram:
             few, many = (product(gram, rows[:n], rows[:n_sources], coef[:n_sources], FLOAT32) for n in (3, 1100))
         yield Comparison(f"sums that depend on their batch, {shape.name}", float((few != many[:, :3]).sum()), 0)
+
+
+def _tensor_cores(number: int) -> Iterator[Comparison]:
+    """Where they fail this, the other comparisons have run without them."""
+    from gpusvm.backends.cuda.backend import CudaWorkspace
+    from gpusvm.backends.cuda.card import card_of
+    from gpusvm.backends.cuda.tensor_probe import MOST_ROUNDINGS, roundings_between_tiles
+
+    if card_of(number).has_tensor_tile:
+        with closing(CudaWorkspace(number, None, HostMatrix(np.eye(2)), 0, shared=False)) as workspace:
+            roundings = roundings_between_tiles(workspace.device, workspace.plan)
+        yield Comparison("roundings between the tensor cores and the ordinary units", roundings, MOST_ROUNDINGS)
 
 
 def _device_input(number: int) -> Iterator[Comparison]:
@@ -237,6 +249,7 @@ def comparisons(device: str) -> Iterator[Comparison]:
             yield from group(device, dtype)
     yield from _far_rows(device)
     if (number := working_gpu(device)) is not None:
+        yield from _tensor_cores(number)
         yield from _batches(device)
         yield from _device_input(number)
         yield from _whole_fits(device, number)

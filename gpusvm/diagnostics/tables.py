@@ -42,6 +42,17 @@ def markdown(columns: Mapping[str, str], records: Iterable[Mapping[str, Any]]) -
     return [f"| {' | '.join(line)} |" for line in lines] if rows else []
 
 
+def tile_table(figures: Sequence[Mapping[str, Any]]) -> list[str]:
+    """A row for each tile, and a column for each number of features."""
+    records: dict[str, dict[str, Any]] = {}
+    columns = {"Fused product, TFLOP/s": "{tile}"}
+    for figure in figures:
+        key = f"of_{figure['features']}"
+        columns[f"{figure['features']:,} features"] = f"{{{key}:.3g}}"
+        records.setdefault(figure["tile"], {"tile": figure["tile"]})[key] = figure["tflops"]
+    return markdown(columns, records.values())
+
+
 def kernel_table(fits: Sequence[Mapping[str, Any]]) -> list[str]:
     records = []
     for fit in fits:

@@ -59,10 +59,11 @@ def error_bound(gram: Gram, problems: Problems, which: Array, travel: Array, in_
     direction. The final β says little of the error, since it may have been far larger on the way.
     """
     sizes = _sizes_in(gram, problems, which)
+    extra = 0 if in_float64.all() else gram.tuning(FLOAT32).extra_roundings
     of_entries = np.where(
         in_float64,
         EPSILON * (entry_roundings(gram.kernel, gram.data) + _ROUNDINGS_OF_A_TILE),
-        _EPSILON_32 * (entry_roundings(gram.kernel, gram.data, sizes.largest_risk) + _ROUNDINGS_OF_A_TILE),
+        _EPSILON_32 * (entry_roundings(gram.kernel, gram.data, sizes.largest_risk, extra) + _ROUNDINGS_OF_A_TILE),
     )
     terms = sizes.largest_magnitude * travel
     of_sums = EPSILON * (2 + np.sqrt(problems.sizes[which] + problems.steps[which]))

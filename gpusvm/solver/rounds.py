@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import itertools
 from collections import deque
-from collections.abc import Generator, Iterable
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -14,6 +14,7 @@ import numpy as np
 from gpusvm.backends.interface import Gradient, GradientLost, Pending, WorkingSets
 from gpusvm.runtime.arrays import Array, DType, runs_within
 from gpusvm.runtime.threads import current_team
+from gpusvm.solver import work
 from gpusvm.solver.host_round import HostRound
 from gpusvm.solver.ledger import Orders, new_ledger
 from gpusvm.solver.products import catch_up
@@ -64,8 +65,9 @@ class _Batch:
         """
         host = HostRound(self._state, self._ledger, self._dtype)
         looks_ahead = self._ledger["looks_ahead"]
+        beside = _after if self._state.gram.tuning(self._dtype).in_flight > 1 else current_team().beside
         ahead = None
-        next_shrink = _ROUNDS_BETWEEN_SHRINKS
+        next_shrink = self._rounds_to_repay_shrinking()
         for number in itertools.count(1):
             if ahead is None:
                 _update(gradient, host.orders)
@@ -79,7 +81,7 @@ class _Batch:
             ahead = None
             if self._may_overlap and looks_ahead[0] and not shrinks and len(busy := sets.members.rows_of_first()):
                 following = host.request(busy)
-                with current_team().beside(partial(host.step, request, sets, active.books)):
+                with beside(partial(host.step, request, sets, active.books)):
                     _update(gradient, orders)
                     ahead = following, gradient.working_sets(following)
             else:
@@ -89,10 +91,14 @@ class _Batch:
             if not self._running.any():
                 break
             if ahead is None and number >= next_shrink and active.is_worth_shrinking():
-                next_shrink = number + max(_ROUNDS_BETWEEN_SHRINKS, number // 8)
                 _update(gradient, host.orders)
                 active.shrink()
+                next_shrink = number + max(self._rounds_to_repay_shrinking(), number // 8)
         _update(gradient, host.orders)
+
+    def _rounds_to_repay_shrinking(self) -> float:
+        n_active = int(self._ledger["n_active"].sum())
+        return max(_ROUNDS_BETWEEN_SHRINKS, work.rounds_to_repay_shrinking(self._state.gram, self._dtype, n_active))
 
     def _report(self, host: HostRound) -> None:
         """Tell the monitor of a round, and pause the problems that have met a limit."""
@@ -112,6 +118,13 @@ class _Batch:
             if (pauses := self._budget(due)).any():
                 self._running[places[pauses]] = 0
                 host.plan()
+
+
+@contextmanager
+def _after(steps: Callable[[], None]) -> Iterator[None]:
+    """A device that works by itself needs no second thread: the body only starts its work."""
+    yield
+    steps()
 
 
 def _update(gradient: Gradient, orders: Orders) -> None:

@@ -23,6 +23,8 @@ _INTERIOR_STEP = 300e3
 _INTERIOR_STEPS = 20
 _INTERIOR_PER_VARIABLE = 60
 _DEAREST_ENTRY = 0.7  # in a round, since dearer rows are mostly read from the cache
+_SETTING_UP = 60_000  # variables: a new active set's buffers and recordings cost a device's host as much as so many
+_USUAL_SOURCES = 500  # of an update
 _CORES = 2  # that share a matrix product; not the true number, on which the result must not depend
 
 
@@ -44,12 +46,21 @@ def gradient_update(gram: Gram, sources: Any, targets: Any) -> Any:
 class RoundPrices(NamedTuple):
     itemsize: int
     entry: float
+    variable: float
     most_sources: int  # beyond which an update costs no more
 
     @classmethod
     def of(cls, gram: Gram, dtype: DType) -> RoundPrices:
         most_sources = 2 if gram.kernel.kind.has_features else 1 << 62
-        return cls(dtype.itemsize, min(_entry(gram, dtype), _DEAREST_ENTRY), most_sources)
+        variable = _VARIABLE / gram.tuning(dtype).entry_speed
+        return cls(dtype.itemsize, min(_entry(gram, dtype), _DEAREST_ENTRY), variable, most_sources)
+
+
+def rounds_to_repay_shrinking(gram: Gram, dtype: DType, n_active: int) -> float:
+    """After so many rounds, the updates of half the variables have cost as much as dropping them would."""
+    prices = RoundPrices.of(gram, dtype)
+    cost = gram.tuning(dtype).shrinking_cost * (n_active + _SETTING_UP)
+    return cost / ((n_active + 1) / 2 * (prices.variable + prices.entry * min(_USUAL_SOURCES, prices.most_sources)))
 
 
 _compiled_pair_steps = subroutine(pair_steps)
@@ -61,7 +72,7 @@ def one_round(
 ) -> tuple[float, float]:
     """Return the work of a problem's steps and of the rest of its round. A batch shares the interpreter's part."""
     entries = targets * min(sources, prices.most_sources) + members * members
-    rest = targets * _VARIABLE + entries * prices.entry + _ROUND / n_problems
+    rest = targets * prices.variable + entries * prices.entry + _ROUND / n_problems
     return _compiled_pair_steps(steps, members, prices.itemsize), rest
 
 

@@ -12,7 +12,6 @@ variables that are strongly coupled share a block, and the free variables that a
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 from gpusvm import thresholds
@@ -43,7 +42,7 @@ class Sizes(NamedTuple):
 
     @classmethod
     def of(cls, tuning: Tuning, n_problems: int) -> Sizes:
-        affordable = min(tuning.largest_working_set, math.isqrt(tuning.round_entries // n_problems)) // SEATS * SEATS
+        affordable = tuning.largest_among(n_problems) // SEATS * SEATS
         usual = max(SEATS, tuning.working_set // SEATS * SEATS)
         return cls(
             least=max(tuning.least_working_set, _LEAST_MEMBERS // n_problems),

@@ -11,7 +11,7 @@ import scipy
 from gpusvm.backends.interface import Gram
 from gpusvm.backends.precision import entry_roundings
 from gpusvm.data.matrix import dense
-from gpusvm.runtime.arrays import Array, sizes_of
+from gpusvm.runtime.arrays import FLOAT32, Array, sizes_of
 from gpusvm.runtime.jit import compiled
 from gpusvm.runtime.outcome import Outcome
 from gpusvm.solver.factor import Factor
@@ -81,7 +81,8 @@ def _rounding_of_sums(gram: Gram, x: Variables, starts: Array, precision: str) -
     """Rounding a scaled β, or a prediction's sum, moves f by as much as the last digits of the terms of Kβ."""
     roots = np.sqrt(gram.data.magnitudes(gram.kernel))
     callers = np.sqrt((gram.data.uncentred or gram.data).magnitudes(gram.kernel))
-    rounding = (2.0**-24 if precision == "float32" else EPSILON) * entry_roundings(gram.kernel, gram.data)
+    unit, extra = (2.0**-24, gram.tuning(FLOAT32).extra_roundings) if precision == "float32" else (EPSILON, 0)
+    rounding = unit * entry_roundings(gram.kernel, gram.data, extra=extra)
     masses = np.add.reduceat(np.abs(x.beta) * (roots + callers)[x.rows], starts[:-1])
     return roots[x.rows] * (rounding * masses).repeat(sizes_of(starts))
 

@@ -42,7 +42,7 @@ def test_the_stated_least_is_enough():
 def test_a_full_cache_keeps_the_rows_that_are_in_use(monkeypatch):
     data, computed = HostMatrix(np.eye(100)), []
     engine = CpuEngine(KernelFunction("rbf", 1), data, FLOAT64)
-    monkeypatch.setattr(Segments, "_compute", lambda self, segments, data, rows, offsets: computed.extend(rows))
+    monkeypatch.setattr(Segments, "compute", lambda self, data, missing: computed.extend(missing.rows))
     cache = Segments(engine, data, np.arange(100), one_run(100), 1 << 20, most_rows=40)
     for first in range(10, 100, 10):
         rows = np.r_[0:10, first : first + 10]

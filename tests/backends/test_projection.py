@@ -1,60 +1,40 @@
 """The projection reaches into the CUDA engine, so it must follow that engine's changes."""
 
+import json
+
 import pytest
 
-from benchmarks import projection
 from tests.support import python
 
 SCRIPT = """
-import sys
-from benchmarks import projection
-from tests.support import blobs
-
-projection.stand_in.install()
-print(projection.project_case("blobs", *blobs(2500, int(sys.argv[1]), density=float(sys.argv[2])), {}))
-"""
-
-
-@pytest.mark.parametrize(("d", "density"), [(150, 1), (200, 0.05)])
-def test_the_projection_counts_a_whole_fit(emulator, d, density):
-    done = python(SCRIPT, d, density)
-    assert done.returncode == 0, done.stderr
-    *lines, operations = done.stdout.splitlines()
-    assert [line.split(" | ")[6] for line in lines] == ["T4", "A100"]
-    whole_matrix = 2500**2 * (2 * d * density + 20)
-    assert 0.3 * whole_matrix < int(float(operations)) < 10 * whole_matrix
-
-
-def test_the_projection_counts_a_regression_with_neighbours(emulator):
-    script = """
+import json, sys
 from benchmarks import projection
 from tests.support import data_for
 
 projection.stand_in.install()
-projection.project_case("regression", *data_for("SVR", 2000), {"gamma": 2, "epsilon": 0.01}, "SVR")
-assert projection.machine.grids["choose_members"]
+form, d, density, gamma = json.loads(sys.argv[1])
+print(json.dumps(projection.project(*data_for(form, 2000, d=d, density=density), {"gamma": gamma}, form)))
 """
-    done = python(script)
+
+
+def check(figures):
+    assert 0 < figures["step_seconds"] < figures["host_seconds"]
+    assert figures["rounds"] > 3 and figures["megabytes"] > figures["rounds"] / 2  # a block has at least 1 MB
+
+
+@pytest.mark.parametrize(
+    "job", [("SVC", 200, 1, "scale"), ("SVC", 600, 0.02, "scale"), ("SVR", 5, 1, 2)], ids=["cached", "sparse", "seeds"]
+)
+def test_the_projection_follows_a_whole_fit(emulator, job):
+    done = python(SCRIPT, json.dumps(job))
     assert done.returncode == 0, done.stderr
+    check(json.loads(done.stdout))
 
 
-def test_the_projection_counts_predictions(emulator):
-    script = """
-from benchmarks import projection
-from tests.support import blobs
-
-projection.stand_in.install()
-X, y = blobs(1500, 700, 3)
-projection.project_case("blobs", X, y, {}, X_test=X[:10])
-"""
-    done = python(script)
-    assert done.returncode == 0, done.stderr
-    megabytes = {cells[0]: int(cells[2]) for cells in (line.split(" | ") for line in done.stdout.splitlines())}
-    assert megabytes["| blobs, first prediction"] > megabytes["| blobs, later prediction"] == 0
-
-
-def test_idle_multiprocessors_are_charged():
-    card, launch = projection.CARDS["A100"], projection.Launch(4, 1e12, 0)
-    assert projection.device_seconds(card, launch, 27) == pytest.approx(
-        4 * projection.device_seconds(card, launch, 216)
+def test_a_case_may_be_a_shape(emulator):
+    done = python(
+        "import runpy; runpy.run_module('benchmarks.projection', run_name='__main__')", "--json", ".", "3000x40"
     )
+    assert done.returncode == 0, done.stderr
+    check(figures := json.loads(done.stdout))
+    assert figures["case"] == "3000x40"

@@ -93,7 +93,9 @@ def test_check_fails_on_a_wrong_kernel(run, cuda, monkeypatch):
     from gpusvm.backends.cuda import launch
 
     source_of = launch.source_of
-    monkeypatch.setattr(launch, "source_of", lambda file: source_of(file).replace("(entry, last,", "(entry, -last,"))
+    monkeypatch.setattr(
+        launch, "source_of", lambda file: source_of(file).replace("(entry, z.last,", "(entry, -z.last,")
+    )
     monkeypatch.setattr(launch, "raw_kernel", launch.functools.cache(launch.raw_kernel.__wrapped__))
     monkeypatch.setattr("gpusvm.diagnostics.self_test._LARGE", ())
     monkeypatch.setattr("gpusvm.diagnostics.self_test._whole_fits", lambda *_: ())

@@ -10,7 +10,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-HEADER = Path(__file__).with_name("cuda_on_cpu.h")
+HEADERS = [Path(__file__).with_name(name) for name in ("cuda_on_cpu.h", "ptx_on_cpu.h")]
 # Fortified longjmp refuses to change stacks.
 FLAGS = ["-std=c++17", "-O2", "-fPIC", "-U_FORTIFY_SOURCE", "-D_XOPEN_SOURCE=700", "-fno-strict-aliasing", "-w"]
 
@@ -41,7 +41,7 @@ def _compile(source, options, target, text=None):
 
 def build(source, options):
     """The header is precompiled, since parsing it takes longer than compiling a CUDA file."""
-    text = HEADER.read_text()
+    text = "".join(header.read_text() for header in HEADERS)
     header = _place_of(text, (), ".h")
     if not header.exists():
         header.with_suffix(f".{os.getpid()}").write_text(text)
@@ -65,9 +65,9 @@ class BuiltKernel:
         signature.restype = self._launch.restype = ctypes.c_char_p
         self.signature = signature().decode().split()
 
-    def run(self, values, grid, threads, order, first_block):
+    def run(self, values, grid, threads, shared_bytes, order, first_block):
         """`values` are NumPy arrays of one element: a scalar, or an address. Returns an error's text, if any."""
         addresses = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
-        grid = (ctypes.c_uint * 4)(*grid, first_block)
+        grid = (ctypes.c_uint * 5)(*grid, first_block, shared_bytes)
         error = self._launch(addresses, grid, ctypes.c_uint(threads), ctypes.c_int(order))
         return error and error.decode()

@@ -41,17 +41,28 @@ enum State { READY, AT_WARP_BARRIER, AT_BLOCK_BARRIER, DONE };
 enum Order { FORWARD, BACKWARD };  // any other number seeds a shuffle
 constexpr int LANES = 32, MOST_THREADS = 1024, STACK_BYTES = 64 * 1024;
 
+struct Copy {  // to shared memory, and under way
+    char* to;
+    const void* from;  // none for zeros
+    int group;
+};
+
 struct Fiber {
     jmp_buf context;
     State state;
     unsigned exchanges;
     bool started;
+    std::vector<Copy> copies;
+    int closed_groups;
 };
 
 static Fiber fibers[MOST_THREADS];
 static jmp_buf scheduler;
 static void (*body)();
 static void** arguments;
+alignas(16) static char launch_memory[256 << 10];  // the shared memory that a launch asks for
+static unsigned launch_bytes;
+static bool copies_land_early;
 static unsigned long long mailboxes[2][MOST_THREADS];  // with two, each exchange needs only one barrier
 
 static __attribute__((noinline)) void pause(State state) {
@@ -105,7 +116,11 @@ static int run_warp(unsigned warp, const std::vector<unsigned>& lanes) {
 
 static const char* run_block(const std::vector<unsigned>& warps, const std::vector<unsigned>& lanes) {
     std::fill(__start_shared_memory, __stop_shared_memory, (char)0xff);  // NaN in either dtype
-    for (unsigned thread = 0; thread < blockDim.x; thread++) fibers[thread].exchanges = 0;
+    std::fill_n(launch_memory, launch_bytes, (char)0xff);
+    for (unsigned thread = 0; thread < blockDim.x; thread++) {
+        fibers[thread].exchanges = 0;
+        fibers[thread].copies.clear();
+    }
     for (;;) {
         unsigned waiting = 0;
         for (unsigned warp : warps) {
@@ -118,10 +133,12 @@ static const char* run_block(const std::vector<unsigned>& warps, const std::vect
     }
 }
 
-// `grid` is its three sizes, and the first x that runs.
+// `grid` is its three sizes, the first x that runs, and the bytes of shared memory.
 static const char* run_blocks(const unsigned* grid, unsigned threads, int order) {
     gridDim = {grid[0], grid[1], grid[2]};
     blockDim = {threads, 1, 1};
+    launch_bytes = grid[4];
+    copies_land_early = order == BACKWARD;
     const auto warps = ordered((threads + LANES - 1) / LANES, order), lanes = ordered(LANES, order);
     const unsigned across = grid[0] - grid[3];
     for (unsigned block : ordered((size_t)across * grid[1] * grid[2], order)) {
@@ -187,6 +204,8 @@ void call(void (*kernel)(Parameters...)) {
 
 inline void __syncthreads() { emulator::pause(emulator::AT_BLOCK_BARRIER); }
 
+inline void __syncwarp() { emulator::pause(emulator::AT_WARP_BARRIER); }
+
 template <class T>
 T __shfl_sync(unsigned, T value, int lane) {
     memcpy(&value, emulator::exchange(value) + lane % emulator::LANES, sizeof value);
@@ -239,6 +258,8 @@ template <class T, class = std::enable_if_t<std::is_integral_v<T>>>
 T atomicAdd(T* address, T value) {
     return std::exchange(*address, *address + value);
 }
+
+inline unsigned atomicOr(unsigned* address, unsigned bits) { return std::exchange(*address, *address | bits); }
 
 inline int atomicCAS(int* address, int expected, int value) {
     return std::exchange(*address, *address == expected ? value : *address);

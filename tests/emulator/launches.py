@@ -13,6 +13,7 @@ from tests.emulator.machine import BACKWARD, Misuse, machine
 from tests.emulator.runtime import touch_card
 
 _LARGEST_GRID = (2**31 - 1, 65535, 65535)
+_REMEMBERED = 1000  # launches of each kernel
 _FENCED_BYTES = 1 << 20
 _FENCE_BYTES = 1 << 24
 
@@ -27,8 +28,7 @@ def on_host(array):
 def queue_kernel(name, blocks, work):
     touch_card()
     machine.counts["launches"] += 1
-    machine.grids[name].append(blocks)
-    machine.stream(cupy.cuda.get_current_stream().ptr).queue(work, is_kernel=True)
+    machine.queue_kernel(cupy.cuda.get_current_stream().ptr, name, blocks, work)
 
 
 @functools.cache
@@ -57,7 +57,7 @@ def overlapping(spans):
     return groups
 
 
-def _run_fenced(built, values, spans, grid, threads):
+def _run_fenced(built, values, spans, grid, threads, shared_bytes):
     """Each array is moved up against a fence: with its end, or with its start when threads run backward."""
     written = []
     for number, (first, stop, positions) in enumerate(overlapping(spans)):
@@ -68,7 +68,7 @@ def _run_fenced(built, values, spans, grid, threads):
                 values[position] = np.array([place + spans[position][0] - first], np.uintp)
             if not all(built.signature[position].endswith("!") for position in positions):
                 written.append((first, place, stop - first))
-    error = built.run(values, grid, threads, machine.order, machine.first_block)
+    error = built.run(values, grid, threads, shared_bytes, machine.order, machine.first_block)
     for move in written:
         ctypes.memmove(*move)
     return error
@@ -96,12 +96,29 @@ class RawKernel:
         self._recipe = (code, name, options)
         self.name = name
         self._built = None
+        self._launched = {}  # the latest launches' work, by their shapes and the bytes of their arguments
+        self.ptr = id(self)
+        machine.functions[self.ptr] = self
+        self.max_dynamic_shared_size_bytes = 48 << 10
+
+    @property
+    def kernel(self):
+        return self
+
+    def node(self, described):
+        """The driver gets bare bytes. They must be those of a launch that has been checked, whose work this returns."""
+        sizes = (8 if kind.startswith("*") else int(kind[1]) for kind in self._built.signature)
+        values = (ctypes.string_at(described.arguments[k], size) for k, size in enumerate(sizes))
+        key = *described.grid, *described.block, described.shared_bytes, *values
+        if key not in self._launched:
+            raise Misuse(f"{self.name}: a graph's node is like no launch that was made")
+        return self._launched[key]
 
     def compile(self, log_stream=None):
         touch_card()
         self._built = self._built or BuiltKernel(*self._recipe)
 
-    def __call__(self, grid, block, args):
+    def __call__(self, grid, block, args, shared_mem=0):
         self.compile()
         name = self.name
         built = self._built
@@ -112,19 +129,26 @@ class RawKernel:
             raise Misuse(f"{name}: the grid {grid} is empty or past CUDA's limits")
         if len(block) != 1 or not 0 < block[0] <= 1024:
             raise Misuse(f"{name}: the block {block} is past CUDA's limits, or not one-dimensional")
+        if not shared_mem <= self.max_dynamic_shared_size_bytes <= machine.shared_bytes:
+            raise Misuse(f"{name} has not been granted {shared_mem} bytes of shared memory")
         if len(args) != len(built.signature):
             raise Misuse(f"{name} takes {len(built.signature)} arguments, not {len(args)}")
         values = [_argument(f"{name}, argument {k}", built.signature[k], value) for k, value in enumerate(args)]
-        if name in machine.twins:
-            plain = [on_host(value) if isinstance(value, cupy.ndarray) else value for value in args]
-            return queue_kernel(name, math.prod(grid), functools.partial(machine.twins[name], *plain))
         spans = spans_of(args)
 
         def run():
-            if error := _run_fenced(built, values, spans, grid, block[0]):
+            if error := _run_fenced(built, list(values), spans, grid, block[0], shared_mem):
                 raise Misuse(f"{name}: {error}")
 
-        return queue_kernel(name, math.prod(grid), run)
+        if name in machine.twins:
+            plain = [on_host(value) if isinstance(value, cupy.ndarray) else value for value in args]
+            run = functools.partial(machine.twins[name], *plain)
+        key = *grid, block[0], 1, 1, shared_mem, *(value.tobytes() for value in values)
+        self._launched.pop(key, None)
+        self._launched[key] = launch = name, math.prod(grid), run
+        if len(self._launched) > _REMEMBERED:
+            del self._launched[next(iter(self._launched))]
+        queue_kernel(*launch)
 
 
 def ascontiguousarray(a, dtype=None):

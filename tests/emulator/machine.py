@@ -3,6 +3,7 @@
 import bisect
 import collections
 import threading
+import weakref
 
 import numpy as np
 
@@ -35,9 +36,12 @@ class Allocations:
         if size <= POISONED_UP_TO:
             raw.fill(0xFF)  # NaN in either dtype
         address = -(-raw.ctypes.data // 256) * 256
-        self._regions[address] = size, card, raw
-        bisect.insort(self._starts, address)
+        self.adopt(address, size, card, raw)
         return address
+
+    def adopt(self, address, size, card=None, owner=None):
+        self._regions[address] = size, card, owner
+        bisect.insort(self._starts, address)
 
     def remove(self, address):
         self._starts.remove(address)
@@ -84,12 +88,16 @@ class Machine:
         self.pinned_memory = Allocations()
         self.streams = {}
         self.events = {}
+        self.graphs = {}
+        self.functions = weakref.WeakValueDictionary()  # the kernels, by their handles
         self._current = threading.local()
         self.reset()
 
     def reset(self):
         self.capacity = 1 << 30  # of all cards together
         self.peak = self.used
+        self.generation = 9  # of compute capability
+        self.shared_bytes = 227 << 10  # the most that a block can be granted
         self.order = FORWARD
         self.first_block = 0  # of grid x: earlier ones are left out, so a test can reach the end of a huge grid
         self.timing = LATE
@@ -117,6 +125,10 @@ class Machine:
         stream = self.streams[handle] if handle > 2 else self.streams.setdefault(-self.card, Stream(self.card))
         self.require_current(stream.card, "the stream")
         return stream
+
+    def queue_kernel(self, handle, name, blocks, work):
+        self.grids[name].append(blocks)
+        self.stream(handle).queue(work, is_kernel=True)
 
     def require_current(self, card, what):
         if card != self.card:

@@ -15,6 +15,7 @@ _STREAM_CODE = (
     "device.py",
     "engine.py",
     "operands.py",
+    "recording.py",
     "reduction.py",
     "sparse.py",
     "tiles.py",

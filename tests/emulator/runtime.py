@@ -16,6 +16,7 @@ from tests.emulator.machine import Misuse, Stream, lock, machine
 _OUT_OF_MEMORY = 2
 _INVALID_DEVICE = 101
 _NOT_READY = 600
+_MULTIPROCESSORS, _GENERATION, _SHARED_BYTES = 16, 75, 97  # in cudaDeviceAttr
 _handles = itertools.count(100)
 _moments = {}  # when each event that keeps time was reached
 FUNCTIONS = {}
@@ -59,7 +60,14 @@ def setDevice(card):
 
 @function("Oi")
 def getDeviceProperties(card):
-    return {"name": b"Emulated card", "major": 0, "minor": 0, "totalGlobalMem": machine.capacity}
+    return {"name": b"Emulated card", "major": machine.generation, "minor": 0, "totalGlobalMem": machine.capacity}
+
+
+@function("iii")
+def deviceGetAttribute(attribute, card):
+    return {_MULTIPROCESSORS: 132, _GENERATION: machine.generation, _SHARED_BYTES: machine.shared_bytes}.get(
+        attribute, 0
+    )
 
 
 @function("O")
@@ -106,6 +114,20 @@ def freeHost(address):
     with lock:
         machine.finish_all()
         machine.pinned_memory.remove(address)
+
+
+@function("OLLi")
+def hostRegister(address, size, flags):
+    touch_card()
+    with lock:
+        machine.counts["allocations"] += 1
+        machine.counts["pinned bytes"] += size
+        machine.pinned_memory.adopt(address, size)
+
+
+@function("OL")
+def hostUnregister(address):
+    freeHost(address)
 
 
 def transfer(target, source, size, to_device):
@@ -234,11 +256,8 @@ FUNCTIONS |= {
     "streamCreateWithPriority": (streamCreateWithFlags, "L"),
     "_ensure_context": (touch_card, "O"),
     "streamIsCapturing": (lambda *_: 0, "i"),
-    "deviceGetAttribute": (lambda *_: 0, "i"),
     "pointerGetMemoryType": (lambda *_: 2, "i"),
     "driverGetVersion": (lambda: 12090, "i"),
-    "hostRegister": (lambda *_: None, "O"),  # the emulated card can read all of the host's memory
-    "hostUnregister": (lambda *_: None, "O"),
 }
 
 
@@ -252,6 +271,37 @@ class Driver:
     def cuDevicePrimaryCtxGetState(self, card, flags, is_active):
         is_active[0] = card in machine.contexts
         return 0
+
+    def cuGraphCreate(self, graph, flags):
+        graph[0] = next(_handles)
+        machine.graphs[graph[0]] = []
+        return 0
+
+    def cuGraphAddKernelNode_v2(self, node, graph, earlier, n_earlier, described):
+        """CUDA would run nodes at the same time unless each follows the one before."""
+        nodes = machine.graphs[graph.value]
+        if earlier[: n_earlier.value] != [len(nodes)] * bool(nodes):
+            raise Misuse("a node does not follow the last one")
+        nodes.append(machine.functions[described[0].function].node(described[0]))
+        node[0] = len(nodes)
+        return 0
+
+    def cuGraphInstantiateWithFlags(self, executable, graph, flags):
+        executable[0] = next(_handles)
+        machine.graphs[executable[0]] = list(machine.graphs[graph.value])
+        return 0
+
+    def cuGraphLaunch(self, executable, stream):
+        machine.counts["graphs"] += 1
+        for node in machine.graphs[executable.value]:
+            machine.queue_kernel(stream.value, *node)
+        return 0
+
+    def cuGraphDestroy(self, graph):
+        del machine.graphs[graph.value]
+        return 0
+
+    cuGraphExecDestroy = cuGraphDestroy
 
 
 _C_TYPES = {"O": "void*", "L": "long long", "i": "int", "f": "float"}

@@ -47,7 +47,7 @@ def _lower(patch, lowered):
         for name in "CPU", "GPU":
             patch.setattr(thresholds, name, replace(getattr(thresholds, name), overlaps_from=0.0))
     if "rounds" in lowered:
-        small = {"single_block": 0, "lone_block": 0, "least_working_set": 16, "working_set": 32}
+        small = {"single_block": 0, "lone_block": 0, "least_working_set": 16, "working_set": 32, "shrinking_cost": 0}
         for name in "CPU", "GPU":
             patch.setattr(thresholds, name, replace(getattr(thresholds, name), largest_working_set=32, **small))
         patch.setattr(working_set, "_LEAST_MEMBERS", 16)

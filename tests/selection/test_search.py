@@ -159,14 +159,14 @@ def test_a_search_caches_rows_that_one_fit_would_compute_again(entries, monkeypa
 def test_distances_are_shared_by_all_values_of_gamma_and_change_no_bit(gammas, k, density, monkeypatch, early_rounds):
     X, y = blobs(1500, 300, k, spread=2, density=density)
     search = gpusvm.GridSearchCV(gpusvm.SVC(), {"gamma": gammas}, cv=3, refit=False, scoring=mean_value)
-    computed, compute = [], Segments._compute
+    computed, compute = [], Segments.compute
 
-    def counting(self, segments, data, rows, offsets):
+    def counting(self, data, missing):
         if self.engine.dtype == np.float32:
-            computed.extend(zip(segments.tolist(), rows.tolist(), strict=True))
-        compute(self, segments, data, rows, offsets)
+            computed.extend(zip(missing.segments.tolist(), missing.rows.tolist(), strict=True))
+        compute(self, data, missing)
 
-    monkeypatch.setattr(Segments, "_compute", counting)
+    monkeypatch.setattr(Segments, "compute", counting)
     shared = search.fit(X, y).cv_results_["mean_test_score"]
     assert len(computed) == len(set(computed)) > 0
     monkeypatch.setattr("gpusvm.backends.cpu.repays_distances", lambda *_: False)

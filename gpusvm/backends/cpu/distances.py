@@ -7,7 +7,7 @@ from typing import Any
 from gpusvm import thresholds
 from gpusvm.backends.cpu.engine import CpuEngine
 from gpusvm.backends.interface import Engine, Operand
-from gpusvm.backends.local.row_cache import Segments
+from gpusvm.backends.local.row_cache import Missing, Segments
 from gpusvm.data.kernel_function import KernelFunction
 from gpusvm.data.matrix import Matrix
 from gpusvm.runtime.arrays import FLOAT32, Array
@@ -52,7 +52,8 @@ class _Derived(Segments):
     def _pack(self, targets: Array) -> Operand:
         return self._distances.packed
 
-    def _compute(self, segments: Array, data: Matrix, rows: Array, offsets: Array) -> None:
+    def compute(self, data: Matrix, missing: Missing) -> None:
+        segments, rows, offsets, _ = missing
         with self._distances.lock:
             held = self._distances.hold(segments, rows, data, rows)
             self.engine.fill_from(self._distances.slab, held, self.lengths[segments], offsets, self.slab)

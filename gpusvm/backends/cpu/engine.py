@@ -23,6 +23,7 @@ from gpusvm.backends.interface import (
     TARGET_STOP,
     ActiveVariables,
     Members,
+    Parts,
     Pending,
     Request,
 )
@@ -66,8 +67,8 @@ class HostEngine:
     def choose(self, active: ActiveVariables, starts: Array, changes: Array, request: Request, out: Array) -> None:
         choose_members(active, starts, changes, request, Members.within(out, request))
 
-    def packs_in_place(self, data: Matrix) -> bool:
-        return False
+    def recording(self, data: Matrix, targets: object, parts: Parts) -> None:
+        return None
 
     def placed(self, *arrays: Array) -> list[Array]:
         return list(arrays)
@@ -85,8 +86,11 @@ class HostEngine:
             memory = self._local.result = aligned_empty(size * dtype.itemsize // 6 + 1, FLOAT64)
         return memory.view(dtype)[:size]
 
-    def clear(self, buffer: Array) -> None:
-        buffer.fill(0)
+    def clear(self, sums: Array) -> None:
+        sums.fill(0)
+
+    def copy(self, source: Array, target: Array) -> None:
+        target[: len(source)] = source
 
     def fetch(self, buffer: Array) -> Array:
         return buffer

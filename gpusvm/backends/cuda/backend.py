@@ -36,10 +36,10 @@ class CudaWorkspace:
         available = self._available()
         self.plan = plan = plan_memory(self._sizes, available, cache_bytes)
         self.cache_bytes = plan.cache_bytes
-        self._device = shared_device(number) if shared else Device(number, available)
-        self._device.scratch_sizes = {} if shared else plan.scratch_sizes()
-        self._spare = Budget(number, plan.optional_bytes, self._device.budget)  # for buffers that only save time
-        self.lock = self._device.lock
+        self.device = shared_device(number) if shared else Device(number, available, reuses_blocks=True)
+        self.device.scratch_sizes = {} if shared else plan.scratch_sizes()
+        self._spare = Budget(number, plan.optional_bytes, self.device.budget)  # for buffers that only save time
+        self.lock = self.device.lock
         self._copy: SourceRows | None = None
         self._setbacks = 0
 
@@ -51,21 +51,21 @@ class CudaWorkspace:
         return isinstance(data, HostMatrix) or (isinstance(data, DeviceMatrix) and data.number == self._number)
 
     def engine(self, kernel: KernelFunction, dtype: DType) -> Engine:
-        return CudaEngine(self._device, self.plan, self._spare, kernel, self.data, dtype, self._source_of)
+        return CudaEngine(self.device, self.plan, self._spare, kernel, self.data, dtype, self._source_of)
 
     def gram(self, kernel: KernelFunction, classes: Array | None = None, reuse: Reuse = Reuse.NOTHING) -> Gram:
         data = self.data
         if self._copy is None and self.plan.keeps_source and isinstance(data, HostMatrix) and not self._setbacks:
             parts = (data.values, data.indices, data.starts) if data.is_sparse else (data.values,)
             try:
-                self._copy = SourceRows(*(self._device.upload(part, part.dtype, self._spare) for part in parts))
+                self._copy = SourceRows(*(self.device.upload_data(part, self._spare) for part in parts))
             except MemoryError:
                 self._setbacks += 1
         return RecoveringGram(LocalGram(self, kernel, classes, Reuse.ROWS in reuse), self._use_less_memory)
 
     def close(self) -> None:
         self._copy = None
-        self._device.release()
+        self.device.release()
 
     def _source_of(self, data: Matrix) -> SourceRows | None:
         if isinstance(data, DeviceMatrix):
@@ -78,7 +78,7 @@ class CudaWorkspace:
         self.cache_bytes //= 2
         if self._setbacks > 2 or not self.cache_bytes:
             self._copy = None
-        self._device.release()
+        self.device.release()
         available = self._available()
         if self._setbacks > _MOST_SETBACKS:
             raise too_little_memory(self._sizes, available)
@@ -86,7 +86,7 @@ class CudaWorkspace:
             # A user's pool may have a limit that nothing reports, so each further setback trusts the figure less.
             trusted = max(available >> max(0, self._setbacks - 3), min(available, least_bytes(self._sizes)))
             self.plan = plan = plan_memory(self._sizes, trusted, self.cache_bytes)
-            self._device.scratch_sizes = plan.scratch_sizes()
+            self.device.scratch_sizes = plan.scratch_sizes()
             self._spare.limit = plan.optional_bytes * (self._setbacks < _MOST_SETBACKS // 2)
 
 

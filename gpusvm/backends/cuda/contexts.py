@@ -16,7 +16,7 @@ _OUT_OF_MEMORY = {"CUDARuntimeError": (2,), "CUDADriverError": (2,)}
 
 
 @functools.cache
-def _driver() -> ctypes.CDLL:
+def driver() -> ctypes.CDLL:
     return ctypes.cdll.LoadLibrary(DRIVER_LIBRARY)
 
 
@@ -26,10 +26,10 @@ def _is_unused(number: int) -> bool:
     flags = ctypes.pointer(ctypes.c_uint())
     is_active = ctypes.pointer(ctypes.c_int())
     try:
-        driver = _driver()
+        library = driver()
     except OSError:
         return False
-    failed = driver.cuDeviceGet(card, number) or driver.cuDevicePrimaryCtxGetState(card[0], flags, is_active)
+    failed = library.cuDeviceGet(card, number) or library.cuDevicePrimaryCtxGetState(card[0], flags, is_active)
     return not failed and not is_active[0]
 
 

@@ -13,12 +13,12 @@ import cupy
 import numpy as np
 
 from gpusvm.backends.cuda.contexts import on_gpu
-from gpusvm.backends.cuda.launch import prepared
+from gpusvm.backends.cuda.launch import Launch, prepared
 from gpusvm.backends.cuda.memory import Budget, DeviceArray
 from gpusvm.backends.cuda.transfers import BYTE, Inbox, Queue, Writer, copy_of, wait_for
+from gpusvm.backends.interface import Parts
 from gpusvm.runtime.arrays import Array, DType, round_up
 
-Parts: TypeAlias = Sequence[tuple[int, DType]]  # the sizes and dtypes of arrays that share one allocation
 # Where an array lives. A name means scratch memory, which the next request of that name reuses.
 # A budget means a new allocation that is charged to it.
 Home: TypeAlias = str | Budget
@@ -68,15 +68,16 @@ class Device:
     Launches are held back until something needs their results, so that all their tables cross in one copy.
     """
 
-    def __init__(self, number: int, limit: float = math.inf) -> None:
+    def __init__(self, number: int, limit: float = math.inf, reuses_blocks: bool = False) -> None:
         self.number = number
-        self.budget = Budget(number, limit)
+        self.budget = Budget(number, limit, reuses_blocks=reuses_blocks)
         self.lock = threading.RLock()  # a shared device serves one call at a time
         self._scratch: dict[str, Arena] = {}
         self._constants: dict[tuple[str, int], DeviceArray] = {}
         self.scratch_sizes: dict[str, int] = {}
         self._tables = bytearray()
-        self._held = list[Callable[[], None]]()
+        self._held = list[Launch]()
+        self._recorder: tuple[list[Launch], Callable[[Array], DeviceArray]] | None = None
         with on_gpu(number):
             self.main = Queue(number)
             self._inbox = Inbox(number, 1)
@@ -132,16 +133,31 @@ class Device:
         """Send values that are made in the pinned memory itself, which saves the host a copy."""
         self.flush()
         with on_gpu(self.number):
-            (queue or self.main).send(count, writer, target, self._wait, unit)
+            (queue or self.main).send(count, writer, target, self.wait, unit)
+
+    def upload_data(self, host: Array, home: Budget) -> DeviceArray:
+        """As `upload`, for a data set. The driver's own staging is twice as fast as ours, but it blocks."""
+        target = self.scratch(home, host.size, host.dtype)
+        with self.current():
+            self.main.send_unstaged(host, target, self.wait)
+        return target
 
     def upload(self, host: Array, dtype: Any, home: Home) -> DeviceArray:
         """Make a flat copy on the device."""
         return self.send(host, self.scratch(home, host.size, np.dtype(dtype)))
 
-    def launch(self, name: str, dtype: DType, grid: Sequence[int], threads: int, *arguments: Any) -> None:
+    def launch(
+        self, name: str, dtype: DType, grid: Sequence[int], threads: int, *arguments: Any, shared_bytes: int = 0
+    ) -> None:
         """Queue a launch. Arguments that are host arrays are called tables, and are sent at the next flush."""
         places = [k for k, value in enumerate(arguments) if type(value) is np.ndarray]
         placed = list(arguments)
+        if self._recorder is not None:
+            launches, place_of = self._recorder
+            for k in places:
+                placed[k] = place_of(arguments[k])
+            launches.append(prepared(name, dtype, grid, threads, *placed, shared_bytes=shared_bytes))
+            return
         if places:
             size = sum([arguments[k].nbytes for k in places]) + _ALIGNMENT * len(places)
             arena = self._scratch.get("tables")
@@ -152,12 +168,28 @@ class Device:
             for k in places:
                 table = arguments[k]
                 placed[k] = arena.part(len(tables), table.size, table.dtype)
-                tables += table.tobytes() + _PADDING[table.nbytes % _ALIGNMENT]
-        self._held.append(prepared(name, dtype, grid, threads, *placed))
+                tables += table.tobytes()
+                tables += _PADDING[table.nbytes % _ALIGNMENT]
+        self._held.append(prepared(name, dtype, grid, threads, *placed, shared_bytes=shared_bytes))
 
-    def hold(self, work: Callable[[], Any]) -> None:
-        """Queue work for the main stream, in order with the launches."""
-        self._held.append(work)
+    def launches_of(self, issue: Callable[[], None], place_of: Callable[[Array], DeviceArray]) -> list[Launch]:
+        """Return the launches that `issue` asks for, without making them. `place_of` puts their tables."""
+        launches = list[Launch]()
+        self._recorder = launches, place_of
+        try:
+            issue()
+        finally:
+            self._recorder = None
+        return launches
+
+    @property
+    def is_recording(self) -> bool:
+        return self._recorder is not None
+
+    def copy(self, source: DeviceArray, target: DeviceArray) -> None:
+        with self.current():
+            kind = cupy.cuda.runtime.memcpyDeviceToDevice
+            cupy.cuda.runtime.memcpyAsync(target.data.ptr, source.data.ptr, source.nbytes, kind, self.main.stream.ptr)
 
     def flush(self) -> None:
         if self._held or self._tables:
@@ -170,8 +202,7 @@ class Device:
         Even a launch can lack memory, because the driver loads a CUDA kernel when it is first used.
         """
         if self._tables:
-            tables = np.frombuffer(bytes(self._tables), BYTE)
-            self.main.send(len(tables), copy_of(tables), self._scratch["tables"].memory, self._wait)
+            self.main.send_bytes(np.frombuffer(bytes(self._tables), BYTE), self._scratch["tables"].memory, self.wait)
         n_started = 0
         try:
             with self.main.stream:
@@ -194,9 +225,9 @@ class Device:
         with on_gpu(self.number):
             if self._held:
                 self._start_held()
-            return inbox.receive(array, self.main.stream, self._wait)
+            return inbox.receive(array, self.main.stream, self.wait)
 
-    def _wait(self, event: cupy.cuda.Event) -> None:
+    def wait(self, event: cupy.cuda.Event) -> None:
         """If the wait is cut short, a thread keeps the memory until the GPU is done, because freeing it would wait."""
         try:
             wait_for(event)
@@ -211,6 +242,7 @@ class Device:
         self._held = []
         self._scratch.clear()
         self._constants.clear()
+        self.budget.drop_idle_blocks()
 
 
 def _finish(number: int, queues: list[Queue], kept: object = None) -> None:

@@ -5,20 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpusvm.backends.cuda.dense import DenseTiles
+from gpusvm.backends.cuda.dense import DenseTiles, suits_tensor_cores
 from gpusvm.backends.cuda.device import Device
 from gpusvm.backends.cuda.launch import blocks_for
 from gpusvm.backends.cuda.memory import Budget, DeviceArray
 from gpusvm.backends.cuda.memory_plan import MemoryPlan
 from gpusvm.backends.cuda.operands import DeviceRows, SourceRows, StreamedRows
+from gpusvm.backends.cuda.recording import CudaRecording
 from gpusvm.backends.cuda.reduction import choose_members
 from gpusvm.backends.cuda.sparse import SparseTiles
-from gpusvm.backends.cuda.tiles import FUSED_COLUMNS, most_sources, most_targets
+from gpusvm.backends.cuda.tensor_probe import trusts_tensor_cores
+from gpusvm.backends.cuda.tiles import FUSED_COLUMNS, Tiles, most_sources, most_targets
 from gpusvm.backends.cuda.tuning import tuning_for
 from gpusvm.backends.interface import (
     OUT_START,
@@ -27,12 +28,14 @@ from gpusvm.backends.interface import (
     TARGET_START,
     TARGET_STOP,
     ActiveVariables,
+    Parts,
     Pending,
+    Recording,
     Request,
 )
 from gpusvm.data.kernel_function import KernelFunction
 from gpusvm.data.matrix import Matrix
-from gpusvm.runtime.arrays import INT64, Array, DType, starts_of
+from gpusvm.runtime.arrays import FLOAT64, INT64, Array, DType, starts_of
 from gpusvm.runtime.threads import current_team
 
 # These sizes must agree with the constants in kernels/stored_rows.cu.
@@ -40,7 +43,6 @@ _ROW_THREADS = 128
 _ROW_SHARES = 16
 _COLUMNS_PER_THREAD = 4
 _ROWS_PER_FLUSH = 32
-_LONGEST_PER_MEAN = 8  # beyond this, clearing panels that are too large costs more than a second wait
 
 
 class Coefficients(NamedTuple):
@@ -62,18 +64,23 @@ class CudaEngine:
         self._source_of = source_of
         self._spare = spare
         self._sparse = data.is_sparse
-        self._tiles = (SparseTiles if data.is_sparse else DenseTiles)(device, plan, kernel, data, dtype)
+        self._tiles: Tiles
+        if data.is_sparse:
+            self._tiles = SparseTiles(device, plan, kernel, data, dtype)
+        else:
+            splits = suits_tensor_cores(kernel, data, dtype) and trusts_tensor_cores(device, plan)
+            self._tiles = DenseTiles(device, plan, kernel, data, dtype, splits)
         # Storing a row in device memory costs almost nothing, so long rows are always worth caching.
         self.reads_to_repay = 0.0 if self._tiles.has_long_rows else math.inf
         self.batch_rows = plan.batch_rows
-        self.tuning = tuning_for(plan, device.number, dtype)
+        self.tuning = tuning_for(plan, device.number, dtype, self._tiles.splits)
         self._data = data
         self._longest_row = int(data.row_lengths.max(initial=0)) if data.is_sparse else data.n_columns
         self._whole: DeviceRows | None = None  # all rows of sparse data, packed when a gradient first needs some
 
     def _pack(self, data: Matrix, rows: Array, home: str | Budget) -> DeviceRows:
         if self._whole is not None and data is self._data:
-            lengths = data.row_lengths[rows] if isinstance(rows, np.ndarray) else np.full(len(rows), self._longest_row)
+            lengths = np.full(len(rows), self._longest_row) if self._device.is_recording else data.row_lengths[rows]
             packed = self._whole._replace(host_starts=starts_of(lengths), rows=rows)
         else:
             packed = self._tiles.packer.pack(data, self._source_of(data), rows, home)
@@ -99,7 +106,7 @@ class CudaEngine:
         columns = coef.shape[1]
         if keep or columns > FUSED_COLUMNS:
             return Coefficients(self._device.upload(coef, self.dtype, self._spare if keep else "coefficients"), columns)
-        return Coefficients(coef.astype(self.dtype), columns)
+        return Coefficients(coef.astype(self.dtype, copy=False), columns)
 
     def fill(
         self,
@@ -140,12 +147,14 @@ class CudaEngine:
     ) -> None:
         choose_members(self._device, active, starts, changes, request, out, self._plan.work_bytes)
 
-    def packs_in_place(self, data: Matrix) -> bool:
-        """The host must size the panels of sparse rows that it has not seen, and takes each to be the longest."""
-        if not self._sparse:
-            return self._source_of(data) is not None
-        is_even = not self._tiles.has_long_rows or self._longest_row <= _LONGEST_PER_MEAN * data.mean_row_length
-        return is_even and self._whole is not None and data is self._data
+    def recording(self, data: Matrix, targets: DeviceRows | StreamedRows | None, parts: Parts) -> Recording | None:
+        if isinstance(self._tiles, SparseTiles):
+            is_here = (
+                self._whole is not None and data is self._data and self._tiles.has_room_for_any_rows(self._longest_row)
+            )
+        else:
+            is_here = self._source_of(data) is not None
+        return CudaRecording(self._device, parts) if is_here and not isinstance(targets, StreamedRows) else None
 
     def placed(self, *arrays: Array) -> list[DeviceArray]:
         rooms = self._device.carve(self._device.budget, [(array.size, array.dtype) for array in arrays])
@@ -160,8 +169,12 @@ class CudaEngine:
     def result(self, size: int, dtype: DType) -> DeviceArray:
         return self._device.scratch("result", size, dtype)
 
-    def clear(self, buffer: DeviceArray) -> None:
-        self._device.hold(partial(buffer.fill, 0))
+    def clear(self, sums: DeviceArray) -> None:
+        grid = (blocks_for(sums.size, _ROW_THREADS),)
+        self._device.launch("clear_sums", FLOAT64, grid, _ROW_THREADS, sums, sums.size)
+
+    def copy(self, source: DeviceArray, target: DeviceArray) -> None:
+        self._device.copy(source, target)
 
     def fetch(self, buffer: DeviceArray) -> Array:
         return self._device.fetch(buffer)

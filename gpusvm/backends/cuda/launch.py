@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import cupy
 
@@ -22,8 +22,33 @@ def raw_kernel(name: str, dtype: DType) -> Any:
     return cupy.RawKernel(source_of(declarations()[kernel][0]), kernel, options=options_for(name, dtype))
 
 
-def prepared(name: str, dtype: DType, grid: Sequence[int], threads: int, *arguments: Any) -> Callable[[], None]:
-    """Check a launch, and return a function that makes it on the device and stream that are current then."""
+class Launch(NamedTuple):
+    """Calling it makes the launch, on the device and the stream that are current then."""
+
+    name: str
+    dtype: DType
+    grid: tuple[int, ...]
+    threads: int
+    arguments: tuple[Any, ...]
+    shared_bytes: int
+
+    @property
+    def is_empty(self) -> bool:
+        return min(self.grid) <= 0
+
+    def __call__(self) -> None:
+        if self.is_empty:  # CuPy would run one block
+            return
+        kernel = raw_kernel(self.name, self.dtype)
+        if self.shared_bytes:
+            kernel.max_dynamic_shared_size_bytes = self.shared_bytes
+        call = functools.partial(kernel, self.grid, (self.threads,), self.arguments, shared_mem=self.shared_bytes)
+        timed(self.name, self.dtype, call)()
+
+
+def prepared(
+    name: str, dtype: DType, grid: Sequence[int], threads: int, *arguments: Any, shared_bytes: int = 0
+) -> Launch:
     parameters = parameters_of(name, dtype)
     checked = []
     if len(arguments) != len(parameters):
@@ -38,10 +63,7 @@ def prepared(name: str, dtype: DType, grid: Sequence[int], threads: int, *argume
         elif declared is not None and value.dtype != declared:
             raise TypeError(f"{name}: {parameter} must be {declared}, not {value.dtype}")
         checked.append(value)
-    if min(grid) <= 0:  # CuPy would run one block of an empty grid
-        return lambda: None
-    launch = functools.partial(raw_kernel(name, dtype), tuple(map(int, grid)), (threads,), tuple(checked))
-    return timed(name, dtype, launch)
+    return Launch(name, dtype, tuple(map(int, grid)), threads, tuple(checked), shared_bytes)
 
 
 def blocks_for(count: int, per_block: int) -> int:

@@ -13,11 +13,10 @@ from contextlib import suppress
 from typing import Any, TypeAlias
 
 import cupy
-import cupyx
 import numpy as np
 
 from gpusvm.backends.cuda.contexts import on_gpu
-from gpusvm.runtime.arrays import Array, DType, round_up
+from gpusvm.runtime.arrays import round_up
 
 DeviceArray: TypeAlias = Any
 _GRANULE = 512  # what the driver rounds an allocation up to
@@ -25,6 +24,10 @@ _GRANULE = 512  # what the driver rounds an allocation up to
 # not free: RMM logs it, and cuDF may spill to the host.
 _TAKEN_BELOW = 1 / 4
 _SMALLEST_TRIAL = 1 << 20
+# The driver takes 0.1 ms to allocate and free a block of up to this size, and freeing it waits for the card.
+_LARGEST_REUSED = 256 << 20
+_MOST_IDLE = 1 << 30
+_ROOM_PER_WASTE = 64  # a block that is too large is taken only where memory is not short
 
 
 def _users_allocator() -> Callable[[int], Any] | None:
@@ -56,15 +59,6 @@ def _largest_block(size: int, free: int) -> int:
     return 0
 
 
-def pinned(number: int, size: int, dtype: DType) -> Array:
-    """Allocate pinned host memory. If there is none, ordinary memory serves, and copies are slower."""
-    try:
-        with on_gpu(number):
-            return cupyx.empty_pinned(size, dtype)
-    except MemoryError:
-        return np.empty(size, dtype)
-
-
 class _Block:
     """Owns an allocation that any stream may use.
 
@@ -72,7 +66,7 @@ class _Block:
     has finished with it, and goes back only when the card has, as it does when the driver frees it.
     """
 
-    def __init__(self, number: int, size: int, budgets: list[Budget]) -> None:
+    def __init__(self, number: int, size: int) -> None:
         allocator = _users_allocator()
         with on_gpu(number):
             memory = cupy.cuda.Memory(size) if allocator is None else allocator(size)
@@ -82,9 +76,7 @@ class _Block:
         self.number = number
         self.size = size
         _blocks.add(self)
-        for budget in budgets:
-            budget.used += size
-        weakref.finalize(self, _give_back, number, [memory], size, budgets).atexit = False
+        weakref.finalize(self, _give_back, number, [memory]).atexit = False
 
 
 _blocks: weakref.WeakSet[_Block] = weakref.WeakSet()
@@ -95,30 +87,66 @@ def held_bytes(number: int) -> int:
     return sum(block.size for block in _blocks if block.number == number)
 
 
-def _give_back(number: int, memory: list[Any], size: int, budgets: list[Budget]) -> None:
-    for budget in budgets:
-        budget.used -= size
+def _give_back(number: int, memory: list[Any]) -> None:
     with suppress(cupy.cuda.runtime.CUDARuntimeError), on_gpu(number):  # a forked child cannot use CUDA
         cupy.cuda.runtime.deviceSynchronize()
         memory.clear()
 
 
-class Budget:
-    """A limit on the bytes allocated on a GPU. It may be part of a larger budget, which is then charged too."""
+class _Lease:
+    """Owns a block for as long as any array uses it."""
 
-    def __init__(self, number: int, limit: float = math.inf, within: Budget | None = None) -> None:
+    def __init__(self, block: _Block, budgets: list[Budget]) -> None:
+        for budget in budgets:
+            budget.used += block.size
+        weakref.finalize(self, _end_lease, block, budgets).atexit = False
+
+
+def _end_lease(block: _Block, budgets: list[Budget]) -> None:
+    for budget in budgets:
+        budget.used -= block.size
+    whole = budgets[-1]
+    if whole.reuses_blocks and block.size <= _LARGEST_REUSED:
+        whole.idle_blocks.append(block)
+
+
+class Budget:
+    """A limit on the bytes allocated on a GPU. It may be part of a larger budget, which is then charged too.
+
+    One that reuses blocks hands them on without a wait, so all work on them must be in the order of one stream.
+    """
+
+    def __init__(
+        self, number: int, limit: float = math.inf, within: Budget | None = None, reuses_blocks: bool = False
+    ) -> None:
         self.number = number
         self.limit = limit
         self.used = 0
+        self.reuses_blocks = reuses_blocks
+        self.idle_blocks = list[_Block]()
         self.blocks: weakref.WeakSet[_Block] = weakref.WeakSet() if within is None else within.blocks
         self._larger: list[Budget] = [] if within is None else [within, *within._larger]
 
     def empty(self, size: int, dtype: Any) -> DeviceArray:
         needed = round_up(max(1, int(size)) * np.dtype(dtype).itemsize, _GRANULE)
         budgets = [self, *self._larger]
-        if any(budget.used + needed > budget.limit for budget in budgets):
+        room = min(budget.limit - budget.used for budget in budgets)
+        if needed > room:
             raise MemoryError(f"the memory plan has no room for {needed:,} more bytes on GPU {self.number}")
-        block = _Block(self.number, needed, budgets)
-        self.blocks.add(block)
-        memory = cupy.cuda.UnownedMemory(block.address, needed, block, self.number)
+        block = budgets[-1]._block(needed, needed + min(needed, (room - needed) / _ROOM_PER_WASTE))
+        memory = cupy.cuda.UnownedMemory(block.address, needed, _Lease(block, budgets), self.number)
         return cupy.ndarray((int(size),), dtype, cupy.cuda.MemoryPointer(memory, 0))
+
+    def _block(self, least: int, most: float) -> _Block:
+        if fitting := [block for block in self.idle_blocks if least <= block.size <= most]:
+            self.idle_blocks.remove(best := min(fitting, key=lambda block: block.size))
+            return best
+        idle = sum(block.size for block in self.idle_blocks)
+        if idle > min(_MOST_IDLE, self.limit - self.used - least):
+            self.drop_idle_blocks()
+        block = _Block(self.number, least)
+        self.blocks.add(block)
+        return block
+
+    def drop_idle_blocks(self) -> None:
+        self.idle_blocks.clear()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 # A tier is the size of a working set, the number of its blocks that a result holds, and the number of working sets
 # whose rows one call takes. The roomiest tier comes first.
-_TIERS = ((1024, 32, 32), (1024, 8, 4), (512, 1, 2), (256, 1, 2), (128, 1, 2), (64, 1, 2))
+_TIERS = ((1024, 32, 256), (1024, 32, 32), (1024, 8, 4), (512, 1, 2), (256, 1, 2), (128, 1, 2), (64, 1, 2))
 Tier = tuple[int, int, int]
 _LARGEST_FIXED_SHARE = 0.25
 # A row has up to two variables, each with v, the place of its sum, flags, its row, a scale and a key. It also has
@@ -14,7 +14,7 @@ _LARGEST_FIXED_SHARE = 0.25
 _GRADIENT_BYTES_PER_ROW = 2 * (8 + 8 + 1 + 8 + 8 + 4) + 3 * 8 + 8
 _TABLE_BYTES_PER_ROW = 128  # for each row of a call: its number, output row, coefficients, tasks and groups
 _MEMBER_BYTES = 40  # for each row of a call, in the list of members that stands before a round's blocks
-_AMPLE_OPERAND = 64 << 20  # beyond this many bytes, more rows in a call save no time
+_AMPLE_OPERAND = 512 << 20  # beyond this many bytes, more rows in a call save no time
 _SMALL_BUFFERS = 48 * 512  # the allocator rounds each buffer up to 512 bytes
 # This many blocks are several waves on the largest cards. It is fixed, so that sums have one order on every card.
 FULL_GRID = 1024
@@ -69,7 +69,7 @@ def _scratch(sizes: Sizes, tier: Tier) -> tuple[int, int, int, int]:
     entries = min(batch_rows * sizes.longest_row, 2 * batch_rows * mean + 16 * sizes.longest_row)
     result_entries = working_set**2 * blocks
     result_entries = min(result_entries, max(1 << 18, 4 * sizes.n_rows**2))
-    work = max(8 * min(result_entries, 1 << 24), 64 * sizes.longest_row * sizes.is_sparse)
+    work = max(8 * min(result_entries, 1 << 24), 192 * sizes.longest_row * sizes.is_sparse)
     return batch_rows, packed_bytes(sizes, batch_rows, entries, 8), result_entries, work
 
 
@@ -94,7 +94,10 @@ def too_little_memory(sizes: Sizes, available: int) -> MemoryError:
 
 
 def plan_memory(sizes: Sizes, available: int, cache_budget: int | None) -> MemoryPlan:
-    """Memory goes first to scratch and the gradient, then to the active rows, the data's copy and the row cache.
+    """Memory goes first to scratch and the gradient, then to the data's copy, the packed rows and the row cache.
+
+    Dense rows that have no room to stay packed are gathered from the copy a tile at a time. Sparse ones are only read
+    through a packed copy, so for them that comes first.
 
     The cache takes no more than half of what is left, so that other processes can share the card. Without
     a budget it takes that half.
@@ -105,8 +108,8 @@ def plan_memory(sizes: Sizes, available: int, cache_budget: int | None) -> Memor
     tier = next(roomy, _TIERS[-1])
     optional = available - _required_bytes(sizes, tier)
     packed = packed_bytes(sizes, sizes.n_rows, sizes.entries, 4)
-    resident = packed <= optional
-    keeps_source = 2 * (sizes.source_bytes + packed) <= optional
+    keeps_source = sizes.source_bytes + packed * sizes.is_sparse <= optional
+    resident = packed <= optional - sizes.source_bytes * keeps_source
     left = optional - packed * resident - sizes.source_bytes * keeps_source
     gradient = _GRADIENT_BYTES_PER_ROW * (sizes.n_rows + 64)
     cache = left // 2 if cache_budget is None else min(cache_budget, left // 2)

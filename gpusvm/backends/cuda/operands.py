@@ -8,16 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpusvm.backends.cpu import packing
-from gpusvm.backends.cuda.device import Device, Home, Parts, beyond, laid_out
+from gpusvm.backends.cuda.device import Device, Home, beyond, laid_out
 from gpusvm.backends.cuda.launch import blocks_for
 from gpusvm.backends.cuda.memory import DeviceArray
 from gpusvm.backends.cuda.transfers import Queue
+from gpusvm.backends.interface import Parts
 from gpusvm.data.kernel_function import Term
-from gpusvm.data.matrix import HostMatrix, Matrix
-from gpusvm.runtime.arrays import FLOAT64, INT32, INT64, Array, DType, starts_of
+from gpusvm.data.matrix import HostMatrix, Matrix, take_rows
+from gpusvm.runtime.arrays import FLOAT64, INT32, INT64, Array, DType, round_up, starts_of
 
 ROWS_PER_BLOCK = 4
 GATHER_THREADS = 128
+_CHUNK = 32  # features, as in kernels/halves.cuh
 
 
 class SourceRows(NamedTuple):
@@ -52,83 +54,94 @@ class StreamedRows(NamedTuple):
 
 
 class Packer:
-    """Packs chosen rows. It gathers them on the device if the data is there, and on the host otherwise."""
+    """Packs chosen rows, which it gathers on the device. If the data is not there, the host sends those rows."""
 
-    def __init__(self, device: Device, dtype: DType, centre: Array, tile_rows: int, term: Term = Term.PRODUCT) -> None:
+    def __init__(
+        self, device: Device, dtype: DType, centre: Array, tile_rows: int, term: Term = Term.PRODUCT,
+        splits: bool = False,
+    ) -> None:  # fmt: skip
         self._term = term
         self._device = device
         self._dtype = dtype
         self._centre = centre
         self._tile_rows = tile_rows
+        self._splits = splits
+        self._placed_centre: tuple[Array | None, DeviceArray] | None = None  # with the origin that it includes
+
+    def _width(self, data: Matrix) -> int:
+        return round_up(data.n_columns, _CHUNK) if self._splits else data.n_columns
 
     def _layout(self, data: Matrix, rows: Array) -> tuple[Array | None, Parts]:
         if not data.is_sparse:
-            return None, [(len(rows) * data.n_columns, self._dtype), (len(rows), self._dtype)]
+            return None, [(len(rows) * self._width(data), self._dtype), (len(rows), self._dtype)]
         starts = starts_of(data.row_lengths[rows])
         entries = int(starts[-1])
         return starts, [(entries, self._dtype), (len(rows), self._dtype), (entries, INT32), (len(starts), INT64)]
-
-    def bytes_for(self, data: Matrix, rows: Array) -> int:
-        return laid_out(self._layout(data, rows)[1])[-1]
 
     def _room(self, data: Matrix, rows: Array, home: Home) -> DeviceRows:
         starts, parts = self._layout(data, rows)
         arrays = self._device.carve(home, parts)
         return DeviceRows(*arrays) if starts is None else DeviceRows._make((*arrays, starts, np.arange(len(rows))))
 
-    def pack(
-        self, data: Matrix, source: SourceRows | None, rows: Array, home: Home, queue: Queue | None = None
-    ) -> DeviceRows:
+    def pack(self, data: Matrix, source: SourceRows | None, rows: Array, home: Home) -> DeviceRows:
+        if source is None and data.is_sparse:
+            return self._sent_sparse(data, rows, home, None)
         packed = self._room(data, rows, home)
-        if data.is_sparse:
-            assert packed.host_starts is not None
-            self._device.send(packed.host_starts, packed.starts, queue)
+        if packed.host_starts is not None:
+            self._device.send(packed.host_starts, packed.starts)
         for first in range(0, len(rows), self._tile_rows):
             tile = rows[first : first + self._tile_rows]
             if source is None:
-                assert isinstance(data, HostMatrix)
-                self._send_tile(data, tile, first, packed, queue)
+                self._gather(data, self._sent_dense(data, tile, "tile 0", None), np.arange(len(tile)), first, packed)
             else:
-                self._gather_tile(data, source, tile, first, packed)
+                self._gather(data, source, tile, first, packed)
         return packed
 
-    def _send_tile(self, data: HostMatrix, rows: Array, first: int, packed: DeviceRows, queue: Queue | None) -> None:
-        device = self._device
+    def _sent_dense(self, data: Matrix, rows: Array, home: Home, queue: Queue | None) -> SourceRows:
+        """These rows as a data set of their own. They are copied straight into the pinned memory."""
+        assert isinstance(data, HostMatrix)
         d = data.n_columns
-        if packed.host_starts is None:
-            norms = np.empty(len(rows), self._dtype)
+        values = self._device.scratch(home, len(rows) * d, data.values.dtype)
 
-            def pack(at: int, piece: Array) -> None:
-                span = slice(at // d, (at + len(piece)) // d)
-                norms[span] = packing.pack_dense(
-                    data, rows[span], self._centre, 1, self._dtype, self._term, piece
-                ).norms
+        def take(at: int, piece: Array) -> None:
+            take_rows(data.values, rows[at // d : (at + len(piece)) // d], piece.reshape(-1, d))
 
-            device.write(len(rows) * d, pack, beyond(packed.values, first * d), queue, unit=d)
-        else:
-            host = packing.pack_sparse(data, rows, self._dtype, self._term)
-            norms = host.norms
+        self._device.write(len(rows) * d, take, values, queue, unit=d)
+        return SourceRows(values)
+
+    def _sent_sparse(self, data: Matrix, rows: Array, home: Home, queue: Queue | None) -> DeviceRows:
+        packed = self._room(data, rows, home)
+        assert isinstance(data, HostMatrix) and packed.host_starts is not None
+        device = self._device
+        device.send(packed.host_starts, packed.starts, queue)
+        for first in range(0, len(rows), self._tile_rows):
+            host = packing.pack_sparse(data, rows[first : first + self._tile_rows], self._dtype, self._term)
             start = int(packed.host_starts[first])
             device.send(host.indices, beyond(packed.indices, start), queue)
             device.send(host.values, beyond(packed.values, start), queue)
-        device.send(norms, beyond(packed.norms, first), queue)
+            device.send(host.norms, beyond(packed.norms, first), queue)
+        return packed
 
-    def _gather_tile(self, data: Matrix, source: SourceRows, rows: Array, first: int, packed: DeviceRows) -> None:
-        device = self._device
-        d = data.n_columns
+    def _centre_for(self, origin: Array | None) -> DeviceArray:
+        if self._placed_centre is None or self._placed_centre[0] is not origin:
+            centre = self._centre if origin is None else self._centre + origin
+            self._placed_centre = origin, self._device.upload(centre, FLOAT64, self._device.budget)
+        return self._placed_centre[1]
+
+    def _gather(self, data: Matrix, source: SourceRows, rows: Array, first: int, packed: DeviceRows) -> None:
         shape = self._dtype, (blocks_for(len(rows), ROWS_PER_BLOCK),), GATHER_THREADS
         read = source.values, source.values.dtype == FLOAT64
         chosen = (rows.astype(INT64, copy=False), len(rows))
-        norms = beyond(packed.norms, first)
+        norms = beyond(packed.norms, first), self._term.squares
         if data.is_sparse:
-            written = beyond(packed.starts, first), packed.values, packed.indices, norms
-            device.launch(
-                "gather_sparse", *shape, *read, source.indices, source.starts, *chosen, *written, self._term.squares
-            )
+            written = beyond(packed.starts, first), packed.values, packed.indices, *norms
+            self._device.launch("gather_sparse", *shape, *read, source.indices, source.starts, *chosen, *written)
         else:
-            values = beyond(packed.values, first * d)
-            centre = self._centre if source.origin is None else self._centre + source.origin
-            device.launch("gather_dense", *shape, *read, d, centre, *chosen, values, norms, self._term.squares)
+            values = beyond(packed.values, first * self._width(data))
+            centre = self._centre_for(source.origin)
+            self._device.launch(
+                "gather_dense", *shape, *read, data.n_columns, centre, *chosen, values, *norms, self._splits
+            )
 
     def tiles(self, streamed: StreamedRows, source: SourceRows | None) -> Iterator[tuple[int, DeviceRows]]:
         """Yield each tile's first row and the tile. The caller must queue its work on one before taking the next.
@@ -142,7 +155,11 @@ class Packer:
         if source is not None:
             yield from ((first, self.pack(data, source, tile, "tile 0")) for first, tile in cuts)
             return
-        largest = max(self.bytes_for(data, tile) for _, tile in cuts)
+        assert isinstance(data, HostMatrix)
+        if data.is_sparse:
+            largest = max(laid_out(self._layout(data, tile)[1])[-1] for _, tile in cuts)
+        else:
+            largest = len(cuts[0][1]) * data.values[0].nbytes
         for name in ("tile 0", "tile 1"):
             device.arena(name, largest)  # so that neither moves while the other stream uses it
         main = device.main
@@ -152,8 +169,12 @@ class Packer:
         for number, (first, tile) in enumerate(cuts):
             with device.current():
                 copier.stream.wait_event(free[number % 2])
-                packed = self.pack(data, None, tile, f"tile {number % 2}", copier)
+                send = self._sent_sparse if data.is_sparse else self._sent_dense
+                sent = send(data, tile, f"tile {number % 2}", copier)
                 main.stream.wait_event(copier.stream.record())
-            yield first, packed
+            yield (
+                first,
+                sent if isinstance(sent, DeviceRows) else self.pack(data, sent, np.arange(len(tile)), "targets"),
+            )
             with device.current():
                 free[number % 2] = main.stream.record()

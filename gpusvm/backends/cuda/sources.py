@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpusvm.data.kernel_function import Kernel, Profile
+from gpusvm.data.kernel_function import Kernel
 from gpusvm.runtime.arrays import FLOAT32, DType
 
 _PACKAGE: Any = files("gpusvm")  # a folder, or a path within a zip
@@ -47,11 +47,6 @@ def variant(kernel: str, /, **macros: int) -> str:
 def formula_macros(kind: Kernel, differences: bool) -> dict[str, int]:
     """What kernels/formula.cuh is compiled with."""
     return {"TERM": kind.term, "PROFILE": kind.profile, "DIFFERENCES": differences}
-
-
-def fits_a_wide_tile(kind: Kernel, differences: bool) -> bool:
-    """A wide tile has no register to spare for a term's own steps, or for a division or a root."""
-    return kind.term.squares and not differences and kind.profile <= Profile.SIGMOID
 
 
 def options_for(name: str, dtype: DType) -> tuple[str, ...]:

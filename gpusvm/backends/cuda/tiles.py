@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ class Tiles(ABC):
     has_long_rows: bool  # whether an entry costs much more to compute than to read
 
     def __init__(self, device: Device, plan: MemoryPlan, kernel: KernelFunction, data: Matrix, dtype: DType) -> None:
+        self.splits = False  # whether rows are split into halves, for tensor cores
         self._device = device
         self._plan = plan
         self._dtype = dtype
@@ -36,8 +37,12 @@ class Tiles(ABC):
         self._formula = kernel.gamma, kernel.coef0, kernel.degree
         self._variant = cache(partial(variant, **formula_macros(kernel.kind, self._uses_differences)))
         self._no_arrivals = np.zeros(FULL_GRID, INT32)
-        centre = data.centre if kernel.kind.ignores_shifts or data.is_sparse else np.zeros(data.n_columns)
-        self.packer = Packer(device, dtype, centre, plan.batch_rows, kernel.kind.term)
+        self._centre = data.centre if kernel.kind.ignores_shifts or data.is_sparse else np.zeros(data.n_columns)
+        self._term = kernel.kind.term
+
+    @cached_property
+    def packer(self) -> Packer:
+        return Packer(self._device, self._dtype, self._centre, self._plan.batch_rows, self._term, self.splits)
 
     @abstractmethod
     def launch(self, job: str, targets: DeviceRows, sources: DeviceRows, tasks: Array, *results: Any) -> None:

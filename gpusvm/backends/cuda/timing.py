@@ -12,16 +12,20 @@ import cupy
 from gpusvm.runtime.arrays import Array, DType
 
 KernelTimes: TypeAlias = dict[str, dict[str, float]]  # the launches and the seconds of each CUDA kernel and dtype
-_Span: TypeAlias = tuple[str, cupy.cuda.Event, cupy.cuda.Event]
+_Span: TypeAlias = tuple[tuple[str, DType], cupy.cuda.Event, cupy.cuda.Event]
 _spans: list[_Span] | None = None
+
+
+def is_timing() -> bool:
+    return _spans is not None
 
 
 def timed(name: str, dtype: DType, launch: Callable[[], None]) -> Callable[[], None]:
     """Within `kernel_times`, put the launch between two events."""
-    return launch if _spans is None else functools.partial(_between, _spans, f"{name.split()[0]} {dtype}", launch)
+    return launch if _spans is None else functools.partial(_between, _spans, (name, dtype), launch)
 
 
-def _between(spans: list[_Span], label: str, launch: Callable[[], None]) -> None:
+def _between(spans: list[_Span], label: tuple[str, DType], launch: Callable[[], None]) -> None:
     start = cupy.cuda.Event()
     stop = cupy.cuda.Event()
     start.record()
@@ -40,9 +44,9 @@ def kernel_times() -> Iterator[KernelTimes]:
         yield times
     finally:
         _spans = None
-    for label, start, stop in spans:
+    for (name, dtype), start, stop in spans:
         stop.synchronize()
-        total = times.setdefault(label, {"launches": 0, "seconds": 0.0})
+        total = times.setdefault(f"{name.split()[0]} {dtype}", {"launches": 0, "seconds": 0.0})
         total["launches"] += 1
         total["seconds"] += cupy.cuda.get_elapsed_time(start, stop) / 1e3
 

@@ -17,12 +17,14 @@ import cupy
 import numpy as np
 from cupy.cuda import runtime
 
-from gpusvm.backends.cuda.memory import DeviceArray, pinned
+from gpusvm.backends.cuda.memory import DeviceArray
+from gpusvm.backends.cuda.pinned import pinned
 from gpusvm.runtime.arrays import Array, round_up
 from gpusvm.runtime.threads import current_team
 
 BYTE = np.dtype(np.uint8)
 HALF_BYTES = 8 << 20  # of the staging memory; a copy of this size runs at the bus's full rate
+_UNSTAGED_BYTES = 256 << 20  # a thirtieth of a second
 _COPIED_PER_THREAD = 1 << 18
 _NOT_READY = 600  # cudaErrorNotReady
 _PAUSE_SHARE = 0.01  # a wait pauses for this share of its length so far, and so ends at most that much too late
@@ -55,7 +57,7 @@ class Queue:
 
     def __init__(self, number: int) -> None:
         self.stream = cupy.cuda.Stream(non_blocking=True)
-        self._staging = pinned(number, 2 * HALF_BYTES, BYTE)
+        self._staging = pinned(number, 2 * HALF_BYTES)
         self._address = self._staging.ctypes.data
         self._sent: list[cupy.cuda.Event | None] = [None, None]  # follows the last copy out of each half
         self._half = 0
@@ -77,8 +79,27 @@ class Queue:
             size = length * dtype.itemsize
             at = self._reserve(size, wait)
             write(first, np.ndarray(length, dtype, self._staging, at))
-            address = target.data.ptr + first * dtype.itemsize
-            runtime.memcpyAsync(address, self._address + at, size, runtime.memcpyHostToDevice, self.stream.ptr)
+            self._start_copy(target.data.ptr + first * dtype.itemsize, self._address + at, size)
+
+    def send_bytes(self, host: Array, target: DeviceArray, wait: Wait) -> None:
+        """As `send`, with less work for the interpreter."""
+        for first in range(0, len(host), HALF_BYTES):
+            piece = host[first : first + HALF_BYTES]
+            at = self._reserve(len(piece), wait)
+            self._staging[at : at + len(piece)] = piece
+            self._start_copy(target.data.ptr + first, self._address + at, len(piece))
+
+    def send_unstaged(self, host: Array, target: DeviceArray, wait: Wait) -> None:
+        """Copy a contiguous array from where it lies. Nothing interrupts the driver, so it gets a piece at a time."""
+        wait(self.stream.record(cupy.cuda.Event(disable_timing=True)))
+        for first in range(0, host.nbytes, _UNSTAGED_BYTES):
+            current_team().check()
+            self._start_copy(
+                target.data.ptr + first, host.ctypes.data + first, min(_UNSTAGED_BYTES, host.nbytes - first)
+            )
+
+    def _start_copy(self, target: int, source: int, size: int) -> None:
+        runtime.memcpyAsync(target, source, size, runtime.memcpyHostToDevice, self.stream.ptr)
 
     def _reserve(self, size: int, wait: Wait) -> int:
         """Return the offset in the staging memory at which `size` bytes may be written."""
@@ -128,7 +149,7 @@ class Inbox:
         if self._room < size:
             room = round_up(size * 3 // 2, 4096)
             self._outgrown.append(self._memory)
-            self._memory = pinned(self._number, n_buffers * room, BYTE)
+            self._memory = pinned(self._number, n_buffers * room)
             self._address = self._memory.ctypes.data
             self._room = room
         turn = self._n_copies % n_buffers

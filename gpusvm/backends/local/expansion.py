@@ -38,7 +38,7 @@ class Expansion:
         self._n_groups = len(starts) - 1
         self._order = np.arange(len(coef))
         if self._n_groups == 1:
-            self._order = summing_order(vectors, self._order, starts, coef)
+            self._order = summing_order(engine, vectors, self._order, starts, coef)
         self._may_keep = True
         # With thousands of classes, even one panel's sums for all groups would be too large.
         groups = max(1, engine.tuning.batch_entries // (coef.shape[1] * engine.lanes))

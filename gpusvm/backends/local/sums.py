@@ -2,16 +2,28 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from gpusvm.backends.interface import SOURCE_START, SOURCE_STOP, Buffer, Engine
+from gpusvm.backends.interface import OUT_START, OUT_STRIDE, TARGET_START, TARGET_STOP, Buffer, Engine
 from gpusvm.backends.local.row_cache import Segments
-from gpusvm.backends.local.tasks import contract_all, summing_order, task_table, within
+from gpusvm.backends.local.tasks import summing_order, task_table, write_task
 from gpusvm.data.matrix import Matrix
-from gpusvm.runtime.arrays import Array, concatenated_ranges, run_numbers, sizes_of, starts_of
-from gpusvm.runtime.jit import compiled
+from gpusvm.runtime.arrays import Array, run_numbers, sizes_of, starts_of
+from gpusvm.runtime.jit import compiled, subroutine
 from gpusvm.runtime.lookup import distinct
 from gpusvm.runtime.simd import item, store
+
+
+class Listing(NamedTuple):
+    """The sources of one call, in the order in which they are summed. With a cache, each segment lists its own."""
+
+    rows: Array
+    keys: Array
+    segments: Array
+    coef: Array
+    tasks: Array
 
 
 class Sums:
@@ -27,7 +39,7 @@ class Sums:
         starts = starts_of(segments.lengths[used])
         self.stride = int(starts[-1])
         self.at = starts[pair_of] + places
-        self._tasks = task_table(
+        self.tasks = task_table(
             len(used), segments.starts[used], segments.starts[used + 1], 0, 0, starts[:-1], self.stride
         )
 
@@ -65,43 +77,91 @@ class Sums:
         """
         data = self.segments.data if source_data is None else source_data
         rows = sources if source_data is None else np.arange(len(sources))
-        if not self.segments.capacity:
-            self._add_computed(data, rows, starts, coef, out)
-            return
-        if worth_keeping is not None and not worth_keeping.all():
-            others = np.flatnonzero(~worth_keeping)
-            self._add_computed(data, rows[others], others.searchsorted(starts), coef[others], out)
-            kept = np.flatnonzero(worth_keeping)
-            self._add_cached(data, rows[kept], sources[kept], kept.searchsorted(starts), coef[kept], out)
+        is_cached = self.segments.capacity > 0
+        if is_cached and worth_keeping is not None and not worth_keeping.all():
+            for marked in (False, True):
+                some = np.flatnonzero(worth_keeping == marked)
+                self._add(data, rows[some], sources[some], some.searchsorted(starts), coef[some], out, marked)
         else:
-            self._add_cached(data, rows, sources, starts, coef, out)
+            self._add(data, rows, sources, starts, coef, out, is_cached)
 
-    def _source_ranges(self, starts: Array) -> tuple[Array, Array]:
-        """For each pair of a problem and a segment, its first source and the number of its sources."""
-        return starts[self.problems], sizes_of(starts)[self.problems] * (self.segments.sizes[self.used] > 0)
-
-    def _add_computed(self, data: Matrix, rows: Array, starts: Array, coef: Array, out: Buffer) -> None:
-        order = summing_order(data, rows, starts, coef)
-        firsts, counts = self._source_ranges(starts)
-        tasks = self._tasks.copy()
-        tasks[:, SOURCE_START] = firsts
-        tasks[:, SOURCE_STOP] = firsts + counts
-        contract_all(self.segments.engine, self.segments.packed, data, rows[order], tasks, coef.take(order, 0), out)
-
-    def _add_cached(self, data: Matrix, rows: Array, keys: Array, starts: Array, coef: Array, out: Buffer) -> None:
+    def _add(
+        self, data: Matrix, rows: Array, keys: Array, starts: Array, coef: Array, out: Buffer, is_cached: bool
+    ) -> None:
         segments = self.segments
-        firsts, counts = self._source_ranges(starts)
-        order = summing_order(data, rows, starts, coef)[concatenated_ranges(firsts, counts)]
-        wanted = self.used.repeat(counts)
-        tasks = self._tasks.copy()
-        tasks[:, SOURCE_STOP] = counts.cumsum()
-        tasks[:, SOURCE_START] = tasks[:, SOURCE_STOP] - counts
-        for low in range(0, len(order), segments.step):
-            part = order[low : low + segments.step]
-            high = low + len(part)
-            weights = segments.engine.pack_coefficients(coef.take(part, axis=0))
-            with segments.held(wanted[low:high], keys[part], data, rows[part]) as offsets:
-                segments.engine.sum_rows(segments.slab, offsets, within(tasks, low, high), weights, out)
+        engine = segments.engine
+        order = summing_order(engine, data, rows, starts, coef)
+        total = int(sizes_of(starts)[self.problems].sum() if is_cached else starts[-1])
+        step = segments.step if is_cached else engine.batch_rows
+        for low in range(0, total, step):
+            size = min(step, total - low)
+            weights = np.empty((size, coef.shape[1]), engine.dtype)
+            listing = Listing._make((*np.empty((3, size), np.int64), weights, np.empty_like(self.tasks)))
+            count, n_tasks = self.write(rows, keys, starts, coef, order, is_cached, low, listing)
+            if not n_tasks:
+                continue
+            operands = listing.tasks[:n_tasks], engine.pack_coefficients(weights[:count]), out
+            if is_cached:
+                with segments.held(listing.segments[:count], listing.keys[:count], data, listing.rows) as offsets:
+                    engine.sum_rows(segments.slab, offsets, *operands)
+            else:
+                engine.contract(segments.packed, engine.pack_sources(data, listing.rows), *operands)
+
+    def write(
+        self, rows: Array, keys: Array, starts: Array, coef: Array, order: Array, is_cached: bool, low: int,
+        out: Listing,
+    ) -> tuple[int, int]:  # fmt: skip
+        """List as many sources from the `low`th on as there is room for, and count them and their tasks."""
+        sources = rows, keys, starts, np.ascontiguousarray(coef), order
+        return _write_listing(self.tasks, self.used, self.problems, *sources, is_cached, low, out)
+
+
+@subroutine
+def _list_sources(
+    rows: Array, keys: Array, coef: Array, order: Array, first: int, count: int, at: int, segment: int, out: Listing
+) -> None:
+    columns = coef.shape[1]
+    for k in range(count):
+        source = item(order, first + k)
+        store(out.rows, at + k, item(rows, source))
+        store(out.keys, at + k, item(keys, source))
+        store(out.segments, at + k, segment)
+        for column in range(columns):
+            store(out.coef, (at + k) * columns + column, item(coef, source * columns + column))
+
+
+@compiled
+def _write_listing(
+    pairs: Array, used: Array, problems: Array, rows: Array, keys: Array, starts: Array, coef: Array, order: Array,
+    is_cached: bool, low: int, out: Listing,
+) -> tuple[int, int]:  # fmt: skip
+    """`pairs` has a task without sources for each pair of a problem and a segment. Spare tasks get zeros."""
+    count = n_tasks = stop = 0
+    if not is_cached:
+        count = min(len(order) - low, len(out.rows))
+        _list_sources(rows, keys, coef, order, low, count, 0, 0, out)
+    for k in range(len(pairs)):
+        first = item(starts, item(problems, k))
+        size = item(starts, item(problems, k) + 1) - first
+        if pairs[k, TARGET_START] == pairs[k, TARGET_STOP]:
+            size = 0
+        start = stop if is_cached else first
+        stop = start + size
+        begin = max(start - low, 0)
+        end = min(stop - low, len(out.rows))
+        if begin >= end:
+            continue
+        if is_cached:
+            _list_sources(rows, keys, coef, order, first + low + begin - start, end - begin, begin, item(used, k), out)
+            count = end
+        pair = pairs[k]
+        write_task(
+            out.tasks, n_tasks, pair[TARGET_START], pair[TARGET_STOP], begin, end, pair[OUT_START], pair[OUT_STRIDE]
+        )
+        n_tasks += 1
+    for task in range(n_tasks, len(out.tasks)):
+        write_task(out.tasks, task, 0, 0, 0, 0, 0, 0)
+    return count, n_tasks
 
 
 @compiled

@@ -8,7 +8,19 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gpusvm.backends.interface import SOURCE_START, SOURCE_STOP, TASK_COLUMNS, Blocks, Buffer, Engine, Operand
+from gpusvm.backends.interface import (
+    OUT_START,
+    OUT_STRIDE,
+    SOURCE_START,
+    SOURCE_STOP,
+    TARGET_START,
+    TARGET_STOP,
+    TASK_COLUMNS,
+    Blocks,
+    Buffer,
+    Engine,
+    Operand,
+)
 from gpusvm.data.matrix import Matrix
 from gpusvm.runtime.arrays import (
     CACHE_LINE,
@@ -23,7 +35,7 @@ from gpusvm.runtime.arrays import (
     sizes_of,
     starts_of,
 )
-from gpusvm.runtime.jit import compiled
+from gpusvm.runtime.jit import compiled, subroutine
 from gpusvm.runtime.lookup import distinct
 from gpusvm.runtime.simd import item, store
 
@@ -38,6 +50,16 @@ def task_table(count: int, *columns: Any) -> Array:
     for index, column in enumerate(columns):
         tasks[:, index] = column
     return tasks
+
+
+@subroutine
+def write_task(tasks: Array, task: int, first: int, stop: int, low: int, high: int, at: int, stride: int) -> None:
+    store(tasks, task * TASK_COLUMNS + TARGET_START, first)
+    store(tasks, task * TASK_COLUMNS + TARGET_STOP, stop)
+    store(tasks, task * TASK_COLUMNS + SOURCE_START, low)
+    store(tasks, task * TASK_COLUMNS + SOURCE_STOP, high)
+    store(tasks, task * TASK_COLUMNS + OUT_START, at)
+    store(tasks, task * TASK_COLUMNS + OUT_STRIDE, stride)
 
 
 def within(tasks: Array, low: int, high: int) -> Array:
@@ -59,14 +81,14 @@ def padded_runs(rows: Array, firsts: Array, sizes: Array, lanes: int) -> tuple[A
     return rows.take(concatenated_ranges(firsts, lengths), mode="clip"), starts_of(lengths)
 
 
-def summing_order(data: Matrix, sources: Array, starts: Array, coef: Array) -> Array:
+def summing_order(engine: Engine, data: Matrix, sources: Array, starts: Array, coef: Array) -> Array:
     """Order each run's sources with alternating signs, which keeps the partial sums and float32's error small.
 
-    Sparse rows of equal length in a row spare the processor its mispredicted loop ends.
+    Sparse rows of equal length in a row spare a CPU its mispredicted loop ends.
     """
     order = np.empty(len(sources), np.int64)
     _interleave(coef[:, 0] > 0, starts, order)
-    if not data.is_sparse:
+    if engine.remote or not data.is_sparse:
         return order
     by_length = data.row_lengths[sources[order]].astype(np.uint16).argsort(kind="stable")  # a radix sort
     return order[by_length if len(starts) == 2 else by_length[run_numbers(starts)[by_length].argsort(kind="stable")]]
@@ -122,10 +144,7 @@ def entries_of(engine: Engine, data: Matrix, rows: Array, columns: Array) -> Arr
 
 
 def fill_squares(engine: Engine, data: Matrix, rows: Array, starts: Array, out: Blocks) -> None:
-    """Write K[r, r] for each run r of the rows, with each of its rows padded to whole cache lines.
-
-    If all runs are whole lanes, the rows may lie on an engine that packs in place.
-    """
+    """Write K[r, r] for each run r of the rows, with each of its rows padded to whole cache lines."""
     sizes = sizes_of(starts)
     for first, stop in runs_within(round_up(sizes, engine.lanes), engine.batch_rows):
         run = slice(first, stop)
@@ -171,11 +190,6 @@ def fill_cross(engine: Engine, data: Matrix, rows: Array, busy: Array, out: Bloc
         engine.fill(*operands, tasks, np.arange(len(busy)), out.values)
 
 
-def fill_round(engine: Engine, data: Matrix, rows: Array, starts: Array, busy: Array, out: Blocks, cross: int) -> None:
-    fill_squares(engine, data, rows, starts, out)
-    fill_cross(engine, data, rows, busy, out, cross)
-
-
 def round_blocks(
     engine: Engine, data: Matrix, rows: Array, starts: Array, busy: Array, room: Room
 ) -> tuple[Blocks, int]:
@@ -183,7 +197,8 @@ def round_blocks(
     at, strides = block_layout(sizes_of(starts), engine)
     cross = int(at[-1])
     blocks = Blocks(room(cross + len(busy) * int(strides[0]), engine.dtype), at[:-1], strides)
-    fill_round(engine, data, rows, starts, busy, blocks, cross)
+    fill_squares(engine, data, rows, starts, blocks)
+    fill_cross(engine, data, rows, busy, blocks, cross)
     return blocks, cross
 
 
@@ -222,7 +237,7 @@ def ragged_products(
     """K[targets of run p, sources of run p]·coef for every p, a bounded number of rows at a time."""
     result = np.zeros((coef.shape[1], len(targets)))
     source_data = source_data or data
-    order = summing_order(source_data, sources, source_starts, coef)
+    order = summing_order(engine, source_data, sources, source_starts, coef)
     sources = sources[order]
     coef = coef.take(order, axis=0)
     piece_starts, runs = pieces(target_starts, engine.batch_rows)

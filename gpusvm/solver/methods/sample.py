@@ -34,7 +34,7 @@ _HOPELESS_FREE_SHARE = 0.85
 _BAND_PER_SUPPORT = 0.7
 _BAND_PER_FREE = 1.5
 _MOST_REPORTS = 64  # in a pass, each part of which packs the sources anew
-_ENTRIES_PER_REPORT = 4e9  # a second or two of a pass
+_ENTRIES_PER_REPORT = 4e9  # a second or two of a CPU's pass
 
 
 class _Sample(NamedTuple):
@@ -140,7 +140,7 @@ class SampleStart(Method):
         coef = coef[coef != 0]
         n_targets = sizes_of(targets.searchsorted(problems.starts))
         entries = float(n_targets @ sizes_of(sources.searchsorted(problems.starts)))
-        count = min(_MOST_REPORTS, 1 + int(entries / _ENTRIES_PER_REPORT))
+        count = min(_MOST_REPORTS, 1 + int(entries / (_ENTRIES_PER_REPORT * state.gram.tuning(dtype).entry_speed)))
         part_of = problems.variables.rows[targets] % count  # so a part has whole rows, from all shards of a cluster
         result = np.empty(len(targets))
         for part in range(count):

@@ -5,7 +5,8 @@ import itertools
 import math
 import pickle
 import re
-from collections import Counter
+from collections import Counter, deque
+from dataclasses import replace
 from typing import NamedTuple
 from unittest.mock import Mock, patch
 
@@ -14,16 +15,19 @@ import pytest
 import scipy.sparse as sp
 
 import gpusvm
+from gpusvm import thresholds
 from gpusvm.backends.cuda.memory_plan import plan_memory
-from gpusvm.backends.local.gradient import LocalGradient
 from gpusvm.data.matrix import HostMatrix
+from gpusvm.runtime.arrays import starts_of
 from tests.emulator.machine import machine
 from tests.support import blobs, true_violations
 
 WORKING_SET = 128  # what the plan picks for these sizes and this cap
-LAYOUTS = {"fused": (6, 1.0), "cached": (130, 1.0), "sparse": (60, 0.1)}  # features and density
-CALLS = {"fused": 11, "cached": 12, "sparse": 8}  # the launches and copies of a round that looks ahead
-CALLS_FOR_NEIGHBOURS = 3  # one launch clears the seed's row, and two compute it
+LAYOUTS = {"fused": (6, 1.0), "cached": (200, 1.0), "sparse": (60, 0.1)}  # features and density
+# A round starts one graph for the update and one for the choice, each after a copy of its commands. A third copy brings
+# the answer. Neighbours take a graph and a copy more.
+CALLS = 5
+CALLS_FOR_NEIGHBOURS = 2
 
 
 class Round(NamedTuple):
@@ -40,11 +44,10 @@ def rounds_of(emulator, X, y, C, count):
         marks.append((emulator.counts.copy(), len(emulator.copies), seeds.call_count))
         return len(marks) > count
 
+    in_turn = patch.object(thresholds, "GPU", replace(thresholds.GPU, overlaps_from=math.inf))
     only_rounds = {"shrinking": False, "precision": "float32"}  # no other method looks at the kernel matrix
-    watch = patch.object(
-        LocalGradient, "_compute_seed_rows", autospec=True, side_effect=LocalGradient._compute_seed_rows
-    )
-    with watch as seeds, pytest.warns(match="callback"):
+    watch = patch("gpusvm.backends.local.gradient.starts_of", side_effect=starts_of)  # only seeds need it
+    with in_turn, watch as seeds, pytest.warns(match="callback"):
         gpusvm.SVC(device="cuda", callback=mark, C=C, max_device_memory=cap_for(X), **only_rounds).fit(X, y)
     return [
         Round(after[0] - before[0], sorted(emulator.copies[before[1] : after[1]]), after[2] > before[2])
@@ -56,18 +59,18 @@ def cap_for(X):
     from gpusvm.backends.cuda.backend import sizes_of_matrix
 
     sizes = sizes_of_matrix(HostMatrix(X))
-    plans = ((cap, plan_memory(sizes, cap << 20, 0)) for cap in range(2, 99))
-    return next(cap for cap, plan in plans if plan.working_set == WORKING_SET and plan.keeps_source)
+    plans = ((cap, plan_memory(sizes, cap << 20, None)) for cap in range(2, 99))
+    return max(cap for cap, plan in plans if plan.working_set == WORKING_SET and plan.keeps_source)
 
 
-def check_budgets(one_round, layout):
+def check_budgets(one_round):
     counts = one_round.counts
     *small_copies, block = one_round.copies
     assert counts["waits"] <= 1 and counts["pageable copies"] == 0
     # At n = 2,400, copying one number for each row would break the second bound.
     assert block <= 2 * 4 * WORKING_SET**2 + 40 * WORKING_SET and sum(small_copies) <= 128 * WORKING_SET
-    most_calls = CALLS[layout] + one_round.has_neighbours * CALLS_FOR_NEIGHBOURS
-    assert counts["launches"] + len(one_round.copies) <= most_calls
+    assert counts["launches"] == counts["allocations"] == 0
+    assert counts["graphs"] + len(one_round.copies) <= CALLS + one_round.has_neighbours * CALLS_FOR_NEIGHBOURS
 
 
 @pytest.mark.parametrize("n", [1200, 2400])
@@ -76,21 +79,20 @@ def test_an_ordinary_round_keeps_its_budgets(emulator, layout, n):
     """At a small C few variables are free, so no round needs neighbours."""
     d, density = LAYOUTS[layout]
     rounds = rounds_of(emulator, *blobs(n, d, density=density, spread=2), C=0.01, count=6)
-    assert rounds[-1].counts["allocations"] == 0  # each of the three buffers for answers has had its turn
-    for one_round in rounds[1:]:
+    for one_round in rounds[3:]:  # the first are launched one by one
         assert not one_round.has_neighbours
-        check_budgets(one_round, layout)
+        check_budgets(one_round)
 
 
 @pytest.mark.parametrize("n", [600, 2400])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_round_with_neighbours_keeps_its_budgets(emulator, layout, n):
     d, density = LAYOUTS[layout]
-    rounds = rounds_of(emulator, *blobs(n, d, density=density, spread=2), C=100, count=9)
-    later = [one_round for one_round in rounds if one_round.has_neighbours][1:]  # the first allocates the seed's row
-    assert len(later) >= 3 and later[-1].counts["allocations"] == 0
+    rounds = rounds_of(emulator, *blobs(n, d, density=density, spread=2), C=100, count=12)
+    later = [one_round for one_round in rounds if one_round.has_neighbours][3:]
+    assert len(later) >= 3
     for one_round in later:
-        check_budgets(one_round, layout)
+        check_budgets(one_round)
 
 
 def test_many_small_pairs_share_their_launches(launches):
@@ -137,12 +139,12 @@ def test_the_cap_holds_and_the_memory_is_given_back(memory, d, density):
 
 
 def test_running_out_in_mid_fit_shrinks_the_cache_and_goes_on(memory):
-    X, y = blobs(700, 130)
+    X, y = blobs(700, 200)
     memory.capacity = 3 << 20
     refusals = []
 
     def another_process_takes_memory(progress):
-        memory.capacity = 1_000_000
+        memory.capacity = 1_400_000
 
     memory.before_allocation = lambda size: refusals.append(memory.used + size > memory.capacity)
     model = gpusvm.SVC(device="cuda", callback=another_process_takes_memory).fit(X, y)
@@ -254,7 +256,8 @@ def test_a_fit_does_without_pinned_memory(cuda, monkeypatch):
     import cupy
 
     refuse = Mock(side_effect=cupy.cuda.runtime.CUDARuntimeError(2))
-    monkeypatch.setattr("cupyx.empty_pinned", refuse)
+    monkeypatch.setattr(cupy.cuda.runtime, "hostRegister", refuse)
+    monkeypatch.setattr("gpusvm.backends.cuda.pinned._idle", deque())
     X, y = blobs(300, 130)
     model = gpusvm.SVC(device="cuda", max_device_memory=4).fit(X, y)
     assert true_violations(model, X, y) <= 2e-3 and model.score(X, y) == gpusvm.SVC().fit(X, y).score(X, y)
@@ -267,7 +270,7 @@ def test_a_fit_does_without_pinned_memory(cuda, monkeypatch):
         ("sum_rows", 6000, 500, 130, 1),
         ("dense_product", 4096, 500, 8, 1),
         ("dense_product", 200, 4096, 8, 1),
-        ("sparse_product", 32, 4096, 100, 0.05),
+        ("sparse_product", 512, 8192, 100, 0.05),
     ],
 )
 def test_few_targets_still_fill_a_large_card(launches, kernel, targets, sources, d, density):
@@ -276,7 +279,7 @@ def test_few_targets_still_fill_a_large_card(launches, kernel, targets, sources,
     from gpusvm.data.kernel_function import KernelFunction
 
     machine.twins = {kernel: lambda *_: None}  # the emulator need not compute it
-    workspace = select("cuda").open(HostMatrix(blobs(6000, d, density=density)[0]), 0)
+    workspace = select("cuda").open(HostMatrix(blobs(8200, d, density=density)[0]), 0)
     operands = np.arange(targets), np.arange(sources), np.ones((sources, 3 if kernel == "sum_rows" else 1))
     product(workspace.gram(KernelFunction("rbf", 0.1)), *operands, np.dtype(np.float32))
     blocks = max(math.prod(launch.grid) for launch in launches.of(kernel))

@@ -225,10 +225,10 @@ def test_a_full_hash_table_ends_the_search(cuda):
     from gpusvm.backends.cuda.launch import prepared
 
     up = cupy.asarray
-    table = cupy.empty(4, np.int32)
+    room = cupy.empty(4 * 3 + 8 * 2, np.int32)
     rows = (up(np.ones(3)), up([0, 1, 2], np.int32), up([0, 3]), up([0]))
-    prepared("build_panels", np.dtype(float), (1,), 256, *rows, 2, up([0, 1, 0, 1, 0]), table, cupy.empty(2))()
-    keys = table.get()[::2].tolist()
+    prepared("build_panels", np.dtype(float), (1,), 1024, *rows, 2, 0, 1, 128, room.nbytes, room)()
+    keys = room.get()[4:12:4].tolist()
     assert keys == [0, 1] or (HAS_GPU and len(set(keys) & {0, 1, 2}) == 2)  # on a card the three columns race
 
 

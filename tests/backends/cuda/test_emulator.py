@@ -28,7 +28,7 @@ def test_fits_do_not_depend_on_the_order_of_threads(emulator, d, density):
 
 
 def linear_variant(kernel):
-    return variant(kernel, TERM=0, PROFILE=0, DIFFERENCES=0, TARGETS=128)
+    return variant(kernel, TERM=0, PROFILE=0, DIFFERENCES=0, TENSOR=0, TARGETS=128)
 
 
 def dense_rows(source, X):
@@ -55,7 +55,7 @@ def dense_rows(source, X):
 def test_taking_a_barrier_out_is_caught(emulator):
     X = blobs(64, 24)[0]
     whole = source_of("dense.cu")
-    racy = whole.replace("__syncthreads();  // the staged features are complete", "")
+    racy = whole.replace("__syncthreads();  // the staged features are complete", "if (left == d) __syncthreads();")
     assert racy != whole
     results = {}
     for emulator.order in (FORWARD, BACKWARD):
@@ -126,12 +126,12 @@ def launch(*arguments):
 
 def test_our_launcher_checks_what_cupy_does_not(cuda):
     reals, numbers, flags, keys = (cupy.asarray(np.zeros(12, dtype)) for dtype in ("f8", "i8", "u1", "i4"))
-    good = [reals, flags, numbers, reals, reals, reals, 0, numbers, numbers, numbers, 0, keys, numbers]
+    good = [reals, flags, numbers, reals, reals, reals, 0, numbers, numbers, 0, keys, numbers]
     launch("violating_pairs", FLOAT32, (1,), 256, *good)
     for position, bad in [(0, numbers), (0, np.zeros(4)), (0, reals[::2]), (6, 2.5), (6, 2**70)]:
         with pytest.raises((TypeError, AttributeError, OverflowError)):
             launch("violating_pairs", FLOAT32, (1,), 256, *good[:position], bad, *good[position + 1 :])
-    with pytest.raises(TypeError, match="takes 13"):
+    with pytest.raises(TypeError, match="takes 12"):
         launch("violating_pairs", FLOAT32, (1,), 256, *good[1:])
 
 

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from gpusvm.backends.cuda.shapes import Shape
 from gpusvm.backends.cuda.sources import formula_macros, source_of, variant
-from gpusvm.backends.cuda.sparse_groups import group_batches
 from gpusvm.backends.interface import FINDINGS, FREE_KEY, WINNER, Request
 from gpusvm.data.kernel_function import COMPUTED_KERNELS, KERNELS
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, INT32, INT64, starts_of
@@ -52,8 +52,10 @@ def at(first, values, dtype):
     the values. On Linux both use the same addresses for them.
     """
     values = np.ravel(values)
-    if first < 1000:
-        return cupy.asarray(np.append(np.full(first, np.nan if dtype.kind == "f" else 1 << 30), values).astype(dtype))
+    if first < 100_000:
+        return cupy.asarray(
+            np.append(np.full(first, np.nan if dtype.kind == "f" else 1 << 30).astype(dtype), values.astype(dtype))
+        )
     pages = mmap.mmap(-1, (first + len(values)) * dtype.itemsize, mmap.MAP_PRIVATE | NO_RESERVE)
     host = np.frombuffer(pages, dtype)
     host[first:] = values
@@ -76,12 +78,12 @@ def tail(array, first):
     return on_host(array)[first:].copy() if is_far else array[first:].get()
 
 
-def launch(name, dtype, grid, threads, *arguments, skipped_blocks=0):
+def launch(name, dtype, grid, threads, *arguments, skipped_blocks=0, shared_bytes=0):
     from gpusvm.backends.cuda.launch import prepared
 
     machine.first_block = skipped_blocks
     arguments = [cupy.asarray(value) if isinstance(value, np.ndarray) else value for value in arguments]
-    prepared(name, dtype, (skipped_blocks + grid[0], *grid[1:]), threads, *arguments)()
+    prepared(name, dtype, (skipped_blocks + grid[0], *grid[1:]), threads, *arguments, shared_bytes=shared_bytes)()
     cupy.cuda.runtime.deviceSynchronize()
 
 
@@ -142,24 +144,37 @@ def normal(*shape):
     return np.random.default_rng(shape).normal(size=shape).astype(FLOAT32).astype(FLOAT64)
 
 
-def dense_launches(A, B, place, dtype, tile, kernel="rbf", gamma=GAMMA, differences=0):
-    d = A.shape[1]
-    first = place.index + place.skipped
+def split_into_halves(X):
+    """The layout of kernels/halves.cuh, as float32 words."""
+    X = X.astype(FLOAT32)
+    norms = np.square(X, dtype=FLOAT64).sum(axis=1).astype(FLOAT32)
+    units = np.ldexp(1.0, (norms.view(INT32) >> 24) - 77)
+    chunks = np.pad(X / units[:, None], ((0, 0), (0, -X.shape[1] % 32))).reshape(len(X), -1, 32)
+    high = chunks.astype(np.float16)
+    return np.concatenate((high, (chunks - high).astype(np.float16)), axis=2).view(FLOAT32).reshape(len(X), -1)
+
+
+def dense_launches(A, B, place, dtype, tile, kernel="rbf", gamma=GAMMA, differences=0, stages=0):
+    """With stages, the tile is that of the tensor cores."""
+    shape = Shape(tile, 256 if stages else 512 // dtype.itemsize, stages)
     tasks = two_tasks(len(A), len(B))
     across = -(-(len(A) - 2) // tile)
     power = 1 + KERNELS[kernel].term.squares
-    operands = (
-        at(first * d, A, dtype), at(first, (abs(A) ** power).sum(axis=1), dtype),
-        at(place.source * d, B, dtype), at(place.source, (abs(B) ** power).sum(axis=1), dtype),
-        d, moved(tasks, place), gamma, 0.5, 3,
-    )  # fmt: skip
+
+    def operand(first, X):
+        stored = split_into_halves(X) if stages else X
+        return at(first * stored.shape[1], stored, dtype), at(first, (abs(X) ** power).sum(axis=1), dtype)
+
+    operands = *operand(place.index + place.skipped, A), *operand(place.source, B)
+    operands += A.shape[1], moved(tasks, place), gamma, 0.5, 3
 
     def run(job, depth, *results):
-        name = variant(f"dense_{job}", **formula_macros(KERNELS[kernel], differences), TARGETS=tile)
-        launch(name, dtype, (across, 2, depth), 256, *operands, *results, skipped_blocks=place.skipped // tile)
+        name = variant(f"dense_{job}", **formula_macros(KERNELS[kernel], differences), **shape.macros)
+        sizes = {"skipped_blocks": place.skipped // tile, "shared_bytes": shape.shared_bytes}
+        launch(name, dtype, (across, 2, depth), 256, *operands, *results, **sizes)
 
     def rows(out_rows, out):
-        run("rows", -(-len(B) * dtype.itemsize // 512), at(place.source, out_rows, INT64), out)
+        run("rows", 1 + (machine.order == BACKWARD), at(place.source, out_rows, INT64), out)
 
     def product(depth, coef, columns, *results):
         run("product", depth, at(place.source * columns, coef, dtype), columns, *results)
@@ -178,11 +193,24 @@ def test_dense(place, dtype, tile, d):
         check_sums(product, K, normal(len(B), columns), place, dtype, 2)
 
 
+@pytest.mark.parametrize(("tile", "stages", "d"), [(32, 3, 32), (32, 2, 33), (128, 3, 97)])
+def test_tensor_tile(tensor_cores, place, tile, stages, d):
+    """The rows have several units. The second tile of sources ends in its third strip, or just before it."""
+    if stages * (tile + 256) * 128 > tensor_cores.shared_bytes:
+        pytest.skip("this card has too little shared memory")
+    A, B = (normal(n, d) * 2.0 ** (np.arange(n) % 3)[:, None] / np.sqrt(d) for n in (tile + 5, 5 + 256 + 64 + d % 2))
+    A, B = (X.astype(FLOAT32).astype(FLOAT64) for X in (A, B))
+    K = kernel_matrix(A, B, "rbf", GAMMA)
+    rows, product = dense_launches(A, B, place, FLOAT32, tile, stages=stages)
+    check_rows(rows, K, place, FLOAT32)
+    check_sums(product, K, normal(len(B), 1 + d % 2), place, FLOAT32, 2)
+
+
 def test_the_first_tile_of_a_task_with_billions_of_targets(cuda):
     A = normal(32, 1)
     rows = A.astype(FLOAT32)
     out = at(0, np.zeros(32), FLOAT32)
-    name = variant("dense_rows", **formula_macros(KERNELS["rbf"], False), TARGETS=32)
+    name = variant("dense_rows", **formula_macros(KERNELS["rbf"], False), TENSOR=0, TARGETS=32)
     task = np.array([0, 2**32 + 3, 0, 1, 0, 0])
     launch(name, FLOAT32, (1,), 256, rows, rows**2, rows, rows**2, 1, task, GAMMA, 0.0, 0, np.zeros(1, INT64), out)
     close(out.get(), kernel_matrix(A[:1], A, "rbf", GAMMA)[0], FLOAT32)
@@ -220,7 +248,7 @@ def test_minima_and_maxima_keep_the_digits_of_float64(cuda, kernel):
 def sparse_rows(n, d, length):
     """The first row has `length` entries, the second none, and the others a few. All draw on the same columns."""
     rng = np.random.default_rng(n)
-    pool = np.random.default_rng(d).choice(d, min(d, 90), replace=False)
+    pool = np.random.default_rng(d).choice(d, min(d, 150), replace=False)
     lengths = np.r_[length, 0, rng.integers(1, 5, n - 3), length]
     columns = rng.random((n, len(pool))).argsort(axis=1).argsort(axis=1) < lengths[:, None]
     rows, chosen = columns.nonzero()
@@ -239,52 +267,56 @@ def csr_operand(X, first, place):
     )  # fmt: skip
 
 
-def sparse_launches(A, B, place, merges, gamma=GAMMA, differences=0):
+def sparse_launches(A, B, place, gamma=GAMMA, differences=0, size=128):
+    """The sources are cut into two launches, the second of which begins amid a task."""
+    from gpusvm.backends.cuda.sparse import room_for
+
     n, d = A.shape
-    (batch,) = group_batches(B.indptr.astype(INT64), two_tasks(n, B.shape[0]), d, 4, 1 << 30)
-    groups = batch.groups + np.array([1, 0, 1, 0, 1]) * place.index
-    csr = (*csr_operand(A, place.index + place.skipped, place), *csr_operand(B, place.index, place))
-    room = at(place.index, np.ones(batch.table_size), INT32), at(place.index, np.ones(batch.panel_size), FLOAT32)
-    if not (merges or differences):
-        launch("build_panels", FLOAT32, (len(groups),), 256, *csr[5:9], d, groups, *room)
-    operands = (*csr, merges, d, at(5 * place.source, groups, INT64), *room, moved(batch.tasks, place), gamma, 0.0, 0)
+    m = B.shape[0]
+    csr = (*csr_operand(A, place.index + place.skipped, place), *csr_operand(B, place.source, place))
+    room = room_for(max(B[first : first + size].nnz for first in (0, *range(3, m, size))), d, FLOAT32)
     macros = formula_macros(KERNELS["rbf"], differences)
 
+    def run(job, targets, depth, *results):
+        for low, high in ((0, 3), (3, m)):
+            count = -(-(high - low) // size)
+            groups = d, place.source + low, place.source + high, size, room, at(0, np.ones(count * room // 4), INT32)
+            if not differences:
+                launch("build_panels", FLOAT32, (count,), 1024, *csr[5:9], *groups)
+            operands = *csr, *groups, moved(two_tasks(n, m), place), gamma, 0.0, 0
+            grid = -(-(n - 2) // targets), 2, depth or count
+            name = variant(f"sparse_{job}", **macros)
+            launch(name, FLOAT32, grid, 256, *operands, *results, skipped_blocks=place.skipped // targets)
+
     def rows(out_rows, out):
-        grid = -(-(n - 2) // 16), 2, len(groups) - 1
-        results = at(place.index, out_rows, INT64), out
-        name = variant("sparse_rows", **macros)
-        launch(name, FLOAT32, grid, 256, *operands, *results, skipped_blocks=place.skipped // 16)
+        run("rows", 16, None, at(place.source, out_rows, INT64), out)
 
     def product(depth, coef, columns, *results):
-        coef = at(place.index * columns, coef, FLOAT32)
-        launch(variant("sparse_product", **macros), FLOAT32, (n - 2, 2, depth), 128, *operands, coef, columns, *results)
+        run("product", 64, depth, at(place.source * columns, coef, FLOAT32), columns, *results)
 
     return rows, product
 
 
-@pytest.mark.parametrize(("d", "merges", "differences"), [(64, 0, 0), (5000, 0, 0), (64, 1, 0), (64, 0, 1)])
-def test_sparse_rows(place, d, merges, differences):
-    """Where the longest rows have every column, the last panel is full and its last row is read."""
-    A = sparse_rows(21, d, 70)
-    B = sparse_rows(5 + 128 + 16, d, 70)
-    rows = sparse_launches(A, B, place, merges, differences=differences)[0]
+@pytest.mark.parametrize(("d", "differences", "size"), [(64, 0, 128), (5000, 0, 128), (50_000, 0, 2), (64, 1, 128)])
+def test_sparse_rows(place, d, differences, size):
+    """Where the longest rows have every column, the last bucket and the last packet are read."""
+    A = sparse_rows(21, d, 130)
+    B = sparse_rows(5 + size + 6, d, 130)
+    rows = sparse_launches(A, B, place, differences=differences, size=size)[0]
     check_rows(rows, kernel_matrix(A, B, "rbf", GAMMA), place, FLOAT32)
 
 
 @pytest.mark.parametrize("columns", [1, 2])
 def test_sparse_product(place, columns):
-    place = place._replace(skipped=0)  # a block has one target, and a grid fewer than 2^31 blocks
-    A = sparse_rows(5, 64, 40)
-    B = sparse_rows(5 + 4 * 128 + 33, 64, 35)
-    product = sparse_launches(A, B, place, 0)[1]
+    A = sparse_rows(69, 64, 40)
+    B = sparse_rows(5 + 128 + 33, 64, 35)
+    product = sparse_launches(A, B, place)[1]
     check_sums(product, kernel_matrix(A, B, "rbf", GAMMA), normal(B.shape[0], columns), place, FLOAT32, 2)
 
 
 def test_sparse_shares_of_several_groups(place):
-    place = place._replace(skipped=0)
-    B = sp.csr_matrix((5 + 65 * 128, 4))
-    check_flushes(sparse_launches(B[:3], B, place, 1, 0.0)[1], B.shape[0], 128, place, 16)
+    B = sp.csr_matrix((3 + 65 * 4, 4))
+    check_flushes(sparse_launches(B[:3], B, place, 0.0, 1, size=4)[1], B.shape[0], 2, place, 64)
 
 
 def stored_launch(K, place):
@@ -306,6 +338,12 @@ def stored_launch(K, place):
 def test_stored_rows(place, columns):
     K = normal(133, 40)
     check_sums(stored_launch(K, place), K, normal(40, columns), place, FLOAT32, 2)
+
+
+def test_clear_sums(place):
+    sums = at(place.skipped, np.ones(131), FLOAT64)
+    launch("clear_sums", FLOAT64, (2,), 128, sums, place.skipped + 130, skipped_blocks=place.skipped // 128)
+    assert tail(sums, place.skipped).tolist() == [0] * 130 + [1]
 
 
 def test_stored_shares_of_several_flushes(place):
@@ -354,15 +392,29 @@ def test_gather_dense(place, given, power):
     values = at(first * d, np.ones(expected.size), FLOAT32)
     norms = at(first, np.ones(5), FLOAT32)
     source = at(place.index * d, X, given), given == FLOAT64, d, centre, at(first, place.index + rows, INT64)
-    gather("gather_dense", FLOAT32, 5, place, *source, first + 5, values, norms, power == 2)
+    gather("gather_dense", FLOAT32, 5, place, *source, first + 5, values, norms, power == 2, False)
     assert (tail(values, first * d) == expected.ravel()).all()
     assert (tail(norms, first) == (np.abs(expected, dtype=FLOAT64) ** power).sum(axis=1).astype(FLOAT32)).all()
+
+
+@pytest.mark.parametrize("d", [32, 35])
+def test_gather_for_tensor_cores(place, d):
+    """Rows of any size keep 22 bits, and so do the small entries of a row."""
+    first = place.skipped
+    X = normal(5, d) * np.array([1, 1e-15, 1e15, 0, 1])[:, None]
+    X[4, 1:] /= 1e6
+    X = X.astype(FLOAT32)
+    expected = split_into_halves(X[::-1])
+    values = at(first * expected.shape[1], np.ones(expected.size), FLOAT32)
+    source = at(place.index * d, X, FLOAT32), False, d, np.zeros(d), at(first, place.index + np.arange(5)[::-1], INT64)
+    gather("gather_dense", FLOAT32, 5, place, *source, first + 5, values, at(first, np.ones(5), FLOAT32), True, True)
+    assert tail(values, first * expected.shape[1]).tobytes() == expected.tobytes()
 
 
 @pytest.mark.parametrize("power", [1, 2])
 def test_gather_sparse(place, power):
     first = place.skipped
-    X = sparse_rows(30, 90, 70)
+    X = sparse_rows(30, 150, 70)
     rows = np.r_[29:-1:-1, 0]
     expected = X[rows]
     values = at(place.index, np.ones(expected.nnz), FLOAT32)
@@ -415,14 +467,14 @@ def test_measure_sparse_rows(place, dtype):
     close(found, np.array([[x.sum() for x in parts], zeros, [x @ x for x in parts], negatives, zeros, faults]), FLOAT64)
 
 
-@pytest.mark.parametrize(("has_seeds", "looks_ahead", "threads"), [(1, 0, 256), (1, 1, 1024), (0, 0, 256)])
-def test_working_sets(place, has_seeds, looks_ahead, threads):
+@pytest.mark.parametrize(("has_seeds", "looks_ahead", "stretched"), [(1, 0, 1), (1, 1, 5), (0, 0, 2)])
+def test_working_sets(place, has_seeds, looks_ahead, stretched):
     """All values are whole multiples of a unit that float32 cannot hold, so there are ties and nothing is rounded."""
     unit = 1 + 2.0**-30
     chosen_bit = 16
-    parts = 3
+    blocks = 67  # the first problem's slices get two parts, and the last ones' the most
     far = place.index
-    counts, sizes, slices = np.array([(800, 720, 264), (31, 48, 33), (2100, 96, 9), (300, 16, 1), (200, 16, 2)]).T
+    counts, sizes, slices = np.array([(1300, 720, 264), (31, 48, 520), (2100, 96, 9), (300, 16, 1), (200, 16, 2)]).T
     starts = starts_of(counts)
     n = starts[-1]
     rng = np.random.default_rng(0)
@@ -443,24 +495,31 @@ def test_working_sets(place, has_seeds, looks_ahead, threads):
     plans["first"] += far
     changed = np.sort(rng.permutation(n)[:900])
     current = flags + chosen_bit * was_chosen
-    changes = at(far, (changed + far) << 8 | current[changed], INT64)
+    changes = at(place.skipped, np.append(-1, (changed + far) << 8 | current[changed]), INT64)
     stored = at(far, current ^ 3 * np.isin(range(n), changed), np.dtype(np.uint8))
-    table = np.c_[starts, starts_of(slices), changed.searchsorted(starts)] + far
     order = rng.permutation(n)
     gradient = at(far, v + order, FLOAT64), stored, at(far, order + far, INT64), at(far, np.arange(n), FLOAT64)
     seeds = at(far, (nearness / np.abs(scales))[order.argsort()], FLOAT64), at(far, scales, FLOAT64), True
     keys = at(far, np.ones(n), INT32)
-    found = at(far * parts * 9, np.ones(slices.sum() * parts * 9), INT64)
+    found = at(0, np.ones(5 * blocks * 8 * 9), INT64)
     rows = at(far, np.arange(n) + 7, INT64)
-    seats = request.seats
+    seats = request.seats + 3
     first_list = 5 * FINDINGS.itemsize // 8
     out = at(first_list + far, np.full(4 * seats, -5), INT64)
-    tables = plans.view(INT64), table
+    plans = plans.view(INT64)
+    tallies = at(0, np.ones(5 * 1025), INT32)
+    selection = starts + far, keys, tallies
+    counts = at(0, np.ones(5 * stretched * 8), INT64)
+    launch("set_flags", FLOAT64, (4,), 256, changes, changes.size, stored, skipped_blocks=place.skipped // 256)
     launch(
-        "violating_pairs", FLOAT64, (33, 5, parts), 256, *gradient, *seeds, *tables, changes, looks_ahead, keys, found
+        "violating_pairs", FLOAT64, (blocks, 5), 256, *gradient, *seeds, plans, starts + far, looks_ahead, keys, found
     )
-    results = keys, found, parts, first_list, seats, out
-    launch("choose_members", FLOAT64, (5,), threads, *gradient, rows, *tables, looks_ahead, *results)
+    launch("mark_winners", FLOAT64, (1, 5), 512, plans, found, blocks, looks_ahead, keys, tallies, out)
+    for number in range(4):
+        launch("tally_digit", FLOAT64, (stretched, 5), 256, *selection, number)
+    launch("count_members", FLOAT64, (stretched, 5), 256, *selection, counts)
+    lists = first_list, seats, out
+    launch("seat_members", FLOAT64, (stretched, 5), 256, *selection, counts, plans, *gradient, rows, *lists)
 
     all_lists = tail(out, first_list + far).reshape(4, seats)
     for p, (plan, findings) in enumerate(zip(request.plans, tail(out[:first_list], 0).view(FINDINGS), strict=True)):
@@ -474,4 +533,4 @@ def test_working_sets(place, has_seeds, looks_ahead, threads):
         assert (lists[3] == members + 7).all() and (unused[3] == tail(rows[:1], 0)).all()
         assert not has_seeds or FREE_KEY not in lists[2]
         flags[members] += chosen_bit
-    assert (tail(stored, far) == flags).all()
+    assert (tail(stored, far) == flags).all() and (all_lists[3, -3:] == tail(rows[:1], 0)).all()

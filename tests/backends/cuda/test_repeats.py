@@ -29,7 +29,7 @@ def divides_its_sums(launches, kernel):
     [
         ("SVC", 2, 9, 1.0, "dense_product"),
         ("SVR", 2, 9, 1.0, "dense_product"),
-        ("SVC", 2, 130, 1.0, "sum_rows"),
+        ("SVC", 2, 200, 1.0, "sum_rows"),
         ("NuSVC", 4, 9, 1.0, "sum_rows"),
         ("SVC", 2, 400, 0.02, "sparse_product"),
     ],

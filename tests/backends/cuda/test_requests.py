@@ -22,9 +22,9 @@ TILE_ROWS = 16
 TASKS = np.array([[0, 16, 0, 3, 1, 160], [21, N, 3, 9, 20, 160], [21, N, 9, 40, 90, 160]])
 
 
-@pytest.fixture(params=["dense", "sparse"])
+@pytest.fixture(params=[(5, 1.0), (40, 1.0), (60, 0.1)], ids=["dense", "tensor", "sparse"])
 def X(request):
-    X = blobs(N, 5)[0] if request.param == "dense" else blobs(N, 60, density=0.1)[0]
+    X = blobs(N, request.param[0], density=request.param[1])[0]
     return X[np.argsort((X != 0).sum(axis=1).ravel().tolist(), axis=None)]  # so later tiles need more memory
 
 
@@ -45,7 +45,7 @@ def test_rows_and_sums(cuda, X, rows_lie, timing, is_copied):
         if is_copied:
             workspace.gram(KERNEL)
         workspace.plan = replace(workspace.plan, batch_rows=TILE_ROWS, work_bytes=2048, working_set=8)
-        workspace._device.scratch_sizes = {}
+        workspace.device.scratch_sizes = {}
         engine = workspace.engine(KERNEL, FLOAT32)
         is_kept = rows_lie == "kept"
         packed = StreamedRows(data, targets) if rows_lie == "streamed" else engine.pack_targets(data, targets, is_kept)
@@ -53,7 +53,7 @@ def test_rows_and_sums(cuda, X, rows_lie, timing, is_copied):
 
         def check(request, expected, dtype):
             out = engine.result(expected.size, dtype)
-            engine.clear(out)
+            engine.clear(out.view(FLOAT64))
             request(out)
             close(engine.fetch(out), expected.ravel(), FLOAT32)
 
@@ -70,28 +70,27 @@ def test_rows_and_sums(cuda, X, rows_lie, timing, is_copied):
             check(lambda out, c=coef: engine.contract(*operands, engine.pack_coefficients(c), out), expected, FLOAT64)
 
 
-def hold_a_launch(device, panel):
-    """No table of this launch but one is a multiple of 16 bytes long."""
-    rows = np.ones(3), np.arange(3, dtype=np.int32), np.array([0, 3]), np.array([0])
-    table = device.scratch("table", 8, INT32)
-    device.launch("build_panels", FLOAT64, (1,), 256, *rows, 3, np.array([0, 1, 0, 2, 0]), table, panel)
+def hold_a_launch(device, sums):
+    """It adds 1 to three sums. No table of this launch but one is a multiple of 16 bytes long."""
+    tables = np.ones(3), np.zeros(1, np.int64), np.array([0, 3, 0, 1, 0, 0]), np.ones(1)
+    device.launch("sum_rows", FLOAT64, (1,), 128, *tables, 1, sums, np.zeros(1), np.zeros(1, INT32))
 
 
 def test_tables_have_room_for_their_padding(cuda):
     from gpusvm.backends.cuda.device import Device
 
     device = Device(0)
-    panel = device.scratch("panel", 3, FLOAT64)
-    hold_a_launch(device, panel)
-    assert device.fetch(panel).tolist() == [1, 1, 1]
+    sums = device.upload(np.zeros(3), FLOAT64, "sums")
+    hold_a_launch(device, sums)
+    assert device.fetch(sums).tolist() == [1, 1, 1]
 
 
 def test_a_held_launch_does_not_keep_outgrown_memory(cuda):
     from gpusvm.backends.cuda.device import Device
 
     device = Device(0, 2 << 20)
-    hold_a_launch(device, device.scratch("panel", 1 << 17, FLOAT64))
-    assert device.scratch("panel", 1 + (1 << 17), FLOAT64).size > 1 << 17
+    hold_a_launch(device, device.scratch("sums", 1 << 17, FLOAT64))
+    assert device.scratch("sums", 1 + (1 << 17), FLOAT64).size > 1 << 17
 
 
 def test_rows_are_read_only_when_the_callers_stream_has_written_them(cuda, monkeypatch):

@@ -17,7 +17,7 @@ from tests.backends.test_interface import DTYPES, close
 from tests.support import blobs, kernel_matrix
 
 GAMMA = 0.02
-LAYOUTS = {"dense": (9, 1.0), "sparse": (400, 0.01)}  # features and density
+LAYOUTS = {"dense": (9, 1.0), "tensor": (32, 1.0), "sparse": (400, 0.01)}  # features and density
 
 
 @contextmanager
@@ -39,7 +39,9 @@ def large_batches(cuda, monkeypatch):
 
 
 @DTYPES
-@pytest.mark.parametrize("d", [1, 7, 8, 9, 16, 17, 130])
+@pytest.mark.parametrize(
+    "d", [1, 7, 8, 9, 16, 17, pytest.param(64, id="tensor-64"), pytest.param(130, id="tensor-130")]
+)
 def test_an_entry_is_the_same_in_a_narrow_and_a_wide_tile(large_batches, d, dtype):
     X = blobs(145, 130)[0][:, :d].copy()
     rows = np.arange(145)
@@ -52,14 +54,14 @@ def test_an_entry_is_the_same_in_a_narrow_and_a_wide_tile(large_batches, d, dtyp
 
 
 @DTYPES
-def test_a_sparse_entry_is_the_same_merged_and_through_a_panel(cuda, dtype):
-    X = blobs(1100, 400, density=0.02)[0]
-    rows = np.arange(1100)
+def test_a_sparse_entry_is_the_same_in_any_group(cuda, dtype):
+    X = blobs(300, 400, density=0.02)[0]
+    rows = np.arange(300)
     with engine_of(X, dtype) as (engine, data):
-        merged = kernel_rows(engine, data, rows[:17], rows[:129], data)[:, :17].copy()
-        spread = kernel_rows(engine, data, rows, rows[:129], data)[:, :1100]
-        close(spread, kernel_matrix(X[:129], X, "rbf", GAMMA), dtype)
-        assert (spread[:, :17] == merged).all()
+        few = kernel_rows(engine, data, rows[:17], rows[5:9], data)[:, :17].copy()
+        many = kernel_rows(engine, data, rows, rows[:129], data)[:, :300]
+        close(many, kernel_matrix(X[:129], X, "rbf", GAMMA), dtype)
+        assert (many[5:9, :17] == few).all()
 
 
 # One share, two, the most that there can be, and one source more, which makes the shares longer.
@@ -68,10 +70,11 @@ def test_a_sparse_entry_is_the_same_merged_and_through_a_panel(cuda, dtype):
     [
         ("dense", FLOAT32, 1, (128, 129, 8192, 8193)),
         ("dense", FLOAT32, 2, (127, 8400)),
+        ("tensor", FLOAT32, 2, (256, 257, 8192, 8193)),
         ("dense", FLOAT64, 2, (64, 65, 4096, 4097)),
         ("dense", FLOAT32, 5, (32, 33, 512, 513)),
         ("dense", FLOAT64, 3, (1100,)),
-        ("sparse", FLOAT32, 1, (512, 513, 8192, 8193)),
+        ("sparse", FLOAT32, 1, (128, 129, 8192, 8193)),
         ("sparse", FLOAT64, 2, (8900,)),
     ],
     ids=str,

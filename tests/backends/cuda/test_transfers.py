@@ -65,21 +65,20 @@ def test_an_answer_does_not_wait_for_later_work(emulator, card):
 
 @pytest.mark.parametrize("ending", ["outgrown", "dropped"])
 def test_pinned_memory_is_kept_while_a_copy_may_write_to_it(emulator, ending):
-    import cupyx
-
+    from gpusvm.backends.cuda import pinned
     from gpusvm.backends.cuda.device import Device
 
     card = Device(0)
     stream = card.main.stream  # destroying it would finish its work
-    source = cupy.asarray(np.zeros(5000))
+    source = cupy.asarray(np.zeros(50_000))
     source.get()
-    cupy.get_default_pinned_memory_pool().free_all_blocks()
+    pinned._idle.clear()
     card.fetch_later(source[:5])
     for _ in range(3 * (ending == "outgrown")):
         card.fetch_later(source)
     if ending == "dropped":
         del card
-    theirs = cupyx.empty_pinned(3 * 512)  # the pool would hand on the first buffers for this size
+    theirs = pinned.pinned(0, 3 * 4096)  # the first buffers would be handed on for this size
     theirs[:] = 1
     stream.synchronize()
     assert (theirs == 1).all()
@@ -203,16 +202,15 @@ def test_events_time_each_launch_and_only_when_asked(cuda):
     from gpusvm.backends.cuda.launch import prepared
     from gpusvm.backends.cuda.timing import kernel_times, timed
 
-    rows = [cupy.asarray(part) for part in (np.ones(3), np.arange(3, dtype=np.int32), np.array([0, 3]), np.array([0]))]
-    arguments = *rows, 3, cupy.asarray([0, 1, 0, 2, 0]), cupy.empty(8, np.int32), cupy.empty(3)
+    arguments = cupy.empty(3), 3
     began = time.perf_counter()
     with kernel_times() as times:
         for _ in range(3):
-            prepared("build_panels", np.dtype(float), (1,), 256, *arguments)()
+            prepared("clear_sums", np.dtype(float), (1,), 128, *arguments)()
     elapsed = time.perf_counter() - began
-    assert timed("build_panels", np.dtype(float), print) is print
-    assert times.keys() == {"build_panels float64"} and times["build_panels float64"]["launches"] == 3
-    assert 0 < times["build_panels float64"]["seconds"] < elapsed
+    assert timed("clear_sums", np.dtype(float), print) is print
+    assert times.keys() == {"clear_sums float64"} and times["clear_sums float64"]["launches"] == 3
+    assert 0 < times["clear_sums float64"]["seconds"] < elapsed
 
 
 def test_the_yardstick_is_waited_for(emulator):
