@@ -82,6 +82,7 @@ class Tuning:
     batch_entries: int  # kernel entries to ask for in one call of `blocks`
     side_by_side: bool  # whether threads may each run problems of their own
     overlaps_from: float  # the steps' share of a lone problem's round, from which they run beside the last update
+    overlaps_up_to: float = 1.0
     entry_speed: float = 1.0  # at which it computes kernel entries in this dtype, as a multiple of a CPU's
     extra_roundings: float = 0  # of a sum of features, beyond those of ordinary arithmetic
     shrinking_cost: float = 0  # nanoseconds for each active variable, where that is much beside a round's
@@ -122,7 +123,8 @@ GPU = Tuning(
     lone_block=1024,
     batch_entries=1 << 23,  # the host's copy should stay in its third cache
     side_by_side=False,
-    overlaps_from=0.6,  # below this, its extra rounds and blocks cost the host what the overlap saves (a9a, projected)
+    overlaps_from=0.05,
+    overlaps_up_to=0.3,
     shrinking_cost=40,
     in_flight=2,  # the host steps one batch while the device serves the other
 )

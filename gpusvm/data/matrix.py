@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from gpusvm import thresholds
 from gpusvm.data.kernel_function import KernelFunction, Term
-from gpusvm.runtime.arrays import FLOAT32, Array, Rows, read_only, sizes_of, spread_sample
+from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, DType, Rows, read_only, sizes_of, spread_sample
 from gpusvm.runtime.jit import compiled, compiled_sums
 from gpusvm.runtime.simd import item
 from gpusvm.runtime.threads import current_team
@@ -70,7 +70,7 @@ class Matrix(ABC):
     @contextmanager
     def centred(self, origin: Origin) -> Iterator[Matrix]:
         """A float64 copy with the origin taken off."""
-        copy = HostMatrix(moved_to(origin, self.take(np.arange(self.shape[0]))))
+        copy = HostMatrix(moved_to(origin, on_host(self).original))
         copy.origin = origin
         copy.uncentred = self
         yield copy
@@ -213,7 +213,9 @@ class HostMatrix(Matrix):
 
     def _lay_out(self) -> None:
         if not self.is_sparse:
-            self.values = read_only(np.ascontiguousarray(dense(self.original), self._dtype))
+            rows = self.original
+            is_laid_out = isinstance(rows, np.ndarray) and rows.flags.c_contiguous and rows.dtype == self._dtype
+            self.values = read_only(rows if is_laid_out else dense_copy(rows, self._dtype))
             return
         working = self.original if sp.issparse(self.original) else sp.csr_array(self.original, dtype=self._dtype)
         if self.used_columns is not None:
@@ -289,6 +291,20 @@ def take_rows(values: Array, rows: Array, out: Array) -> None:
     )
 
 
+def dense_copy(rows: Rows, dtype: DType, point: Array | None = None) -> Array:
+    """A copy in C order, made on all cores. A point may be taken off each row."""
+    copy = np.empty(rows.shape, dtype)
+    step = 1 + _COPIED_PER_THREAD // max(1, rows.shape[1])
+
+    def fill(first: int) -> None:
+        copy[first : first + step] = dense(rows[first : first + step] if step < len(copy) else rows)
+        if point is not None:
+            copy[first : first + step] -= point
+
+    current_team().for_each(fill, range(0, len(copy), step))
+    return copy
+
+
 def on_host(data: Matrix) -> HostMatrix:
     return data if isinstance(data, HostMatrix) else HostMatrix(data.take(np.arange(data.shape[0])))
 
@@ -304,9 +320,9 @@ def moved_to(origin: Origin | None, rows: Rows) -> Rows:
     columns, values = origin
     n = rows.shape[0]
     if not sp.issparse(rows):
-        moved = rows.astype(np.float64)
-        moved[:, columns] -= values
-        return moved
+        point = np.zeros(rows.shape[1])
+        point[columns] = values
+        return dense_copy(rows, FLOAT64, point)
     return rows - type(rows)((np.tile(values, n), np.tile(columns, n), np.arange(n + 1) * len(columns)), rows.shape)
 
 

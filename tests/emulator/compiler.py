@@ -1,6 +1,7 @@
 """Builds CUDA source with the host's C++ compiler, behind cuda_on_cpu.h."""
 
 import ctypes
+import functools
 import getpass
 import hashlib
 import os
@@ -39,6 +40,12 @@ def _compile(source, options, target, text=None):
         partial.replace(target)
 
 
+@functools.cache
+def _load_the_tensor_core(header):
+    library = build_plain(Path(__file__).with_name("tensor_core.cpp").read_text(), ("-include", header))
+    ctypes.CDLL(library._name, ctypes.RTLD_GLOBAL)
+
+
 def build(source, options):
     """The header is precompiled, since parsing it takes longer than compiling a CUDA file."""
     text = "".join(header.read_text() for header in HEADERS)
@@ -47,6 +54,7 @@ def build(source, options):
         header.with_suffix(f".{os.getpid()}").write_text(text)
         header.with_suffix(f".{os.getpid()}").replace(header)
     _compile(header, ("-x", "c++-header"), header.with_suffix(".h.gch"))
+    _load_the_tensor_core(str(header))
     exports = "".join(f"EXPORT_KERNEL({name})\n" for name in re.findall(r"__launch_bounds__\([^)]*\)\s+(\w+)", source))
     return build_plain(f"{source}\n{exports}", ("-include", str(header), *options))
 

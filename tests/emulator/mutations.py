@@ -43,6 +43,8 @@ _KERNEL_CHECKS = "cuda/test_launches.py", "cuda/test_device_input.py::test_a_ful
 _STREAM_CHECKS = (
     "cuda/test_transfers.py",
     "cuda/test_requests.py",
+    "cuda/test_recordings.py::test_a_recording_refuses_a_table_that_it_would_not_send",
+    "cuda/test_recordings.py::test_the_cache_grows_under_recorded_updates",
     "cuda/test_sharing.py::test_a_block_changes_hands_only_when_its_last_user_is_done",
     "cuda/test_device_input.py::test_rows_on_the_device_are_centred_as_on_the_host",
     "cuda/test_emulator.py::test_neighbours_in_any_order_of_threads[0]",

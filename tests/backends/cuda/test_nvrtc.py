@@ -56,8 +56,9 @@ def block_size(source, kernel, options):
 def occupancy(architecture, threads, registers, shared):
     most_threads, most_blocks, most_shared = LIMITS[architecture]
     warps_by_registers = 4 * (16384 // (-(-registers // 8) * 8 * 32))
+    reserved = 1024 if architecture >= 80 else 1
     blocks = min(
-        most_blocks, most_threads // threads, warps_by_registers * 32 // threads, most_shared // (shared + 1 + 1023 * (architecture >= 80))
+        most_blocks, most_threads // threads, warps_by_registers * 32 // threads, most_shared // (shared + reserved)
     )
     return blocks * threads / most_threads
 

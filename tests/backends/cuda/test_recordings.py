@@ -35,7 +35,9 @@ def small_rounds(cuda, monkeypatch):
 def test_a_recorded_fit_has_the_bits_of_one_that_is_not(small_rounds, monkeypatch, form, k, d, density, overlaps_from):
     from gpusvm.backends.cuda import engine, graph
 
-    monkeypatch.setattr(thresholds, "GPU", replace(thresholds.GPU, overlaps_from=overlaps_from))
+    monkeypatch.setattr(
+        thresholds, "GPU", replace(thresholds.GPU, overlaps_from=float(overlaps_from), overlaps_up_to=1.0)
+    )
     X, y = data_for(form, 150, k, d=d, density=density)
     starts = []
     start = graph.Graph.start
