@@ -68,7 +68,7 @@ def laid_out_for(backend: object, data: _Data, kernel: Kernel) -> _Data | HostMa
     return HostMatrix(data.original, sparse=False) if is_full and fits else data
 
 
-def as_matrix(X: Any, measure: bool = False, keeps_bytes: bool = False) -> Matrix:
+def as_matrix(X: Any, measure: bool = False, keeps_narrow: bool = False) -> Matrix:
     """Check X and wrap it. Rows that lie on a GPU stay there.
 
     A caller that needs the rows' figures says `measure`. They show any NaN or infinity, which saves a pass over X.
@@ -82,7 +82,7 @@ def as_matrix(X: Any, measure: bool = False, keeps_bytes: bool = False) -> Matri
             if (found := matrix.first_not_finite()) is not None:
                 raise not_finite("X", *found)
             return matrix
-    host = HostMatrix(as_floats(on_host(X), keeps_bytes))
+    host = HostMatrix(as_floats(on_host(X), keeps_narrow))
     with np.errstate(over="ignore", invalid="ignore"):
         if not (measure and np.isfinite(host.figures.sums).all()):
             require_finite(host.original, "X")

@@ -11,7 +11,7 @@ from gpusvm.runtime.arrays import Array, Rows
 from gpusvm.runtime.sparse import column_outside, require_row_pointers
 
 MAX_CLASSES = 4096
-BYTES = np.bool_, np.uint8, np.int8  # float32 holds them exactly
+NARROW = np.bool_, np.uint8, np.int8, np.uint16, np.int16, np.float16  # float32 holds them exactly
 
 
 def float_rows(X: Any, first_row: int = 0) -> Rows:
@@ -21,17 +21,17 @@ def float_rows(X: Any, first_row: int = 0) -> Rows:
     return rows
 
 
-def as_floats(X: Any, keeps_bytes: bool = False) -> Rows:
+def as_floats(X: Any, keeps_narrow: bool = False) -> Rows:
     """Like `float_rows`, but the values are not checked.
 
-    With `keeps_bytes`, dense rows of one of the BYTES stay as they are, and sparse ones become float32.
+    With `keeps_narrow`, dense rows of a NARROW dtype stay as they are, and sparse ones become float32.
     """
     if getattr(X, "format", None) == "csc":
         X.check_format()
     rows: Rows = X.tocsr() if sp.issparse(X) else np.asarray(X)
     if rows.ndim != 2:
         raise ValueError(f"X must have two dimensions, one row for each sample, but its shape is {rows.shape}")
-    if keeps_bytes and rows.dtype in BYTES:
+    if keeps_narrow and rows.dtype in NARROW:
         rows = rows.astype(np.float32) if sp.issparse(rows) else rows
     elif rows.dtype not in (np.float32, np.float64):
         rows = rows.astype(np.float64)
@@ -53,7 +53,7 @@ def _require_valid_indices(rows: Rows) -> None:
 
 def require_finite(array: Rows, name: str, first_row: int = 0) -> None:
     values = array.data if sp.issparse(array) else array
-    if values.dtype in BYTES:
+    if values.dtype.kind in "biu":
         return
     with np.errstate(over="ignore", invalid="ignore"):
         if np.isfinite(values.sum()) or np.isfinite(values).all():

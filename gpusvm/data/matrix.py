@@ -168,7 +168,7 @@ class HostMatrix(Matrix):
 
     With `like`, the rows take that matrix's layout, so that `term` can be summed over the two. They are laid out when
     that is first needed, so rows that are only read a tile at a time are never copied whole. Dense rows may also be
-    bytes, as fingerprints are. Those become float32 as they are laid out or taken.
+    of 8 or 16 bits, as fingerprints and embeddings are. Those become float32 as they are laid out or taken.
     """
 
     values: Array
@@ -180,7 +180,7 @@ class HostMatrix(Matrix):
         term: Term = Term.PRODUCT,
     ) -> None:  # fmt: skip
         self._term = term
-        self._dtype = rows.dtype if rows.dtype.kind == "f" else FLOAT32
+        self._dtype = FLOAT64 if rows.dtype == FLOAT64 else FLOAT32
         self.original = rows
         self.shape = rows.shape
         self._renumbers = renumber
@@ -217,7 +217,11 @@ class HostMatrix(Matrix):
             is_laid_out = isinstance(rows, np.ndarray) and rows.flags.c_contiguous and rows.dtype == self._dtype
             self.values = read_only(rows if is_laid_out else dense_copy(rows, self._dtype))
             return
-        working = self.original if sp.issparse(self.original) else sp.csr_array(self.original, dtype=self._dtype)
+        working = self.original
+        if not sp.issparse(working):  # SciPy has no float16
+            working = sp.csr_array(
+                working.astype(self._dtype) if working.dtype == np.float16 else working, dtype=self._dtype
+            )
         if self.used_columns is not None:
             working = _renumbered(working, self.used_columns, self._term)
         self.values = read_only(np.ascontiguousarray(working.data))
@@ -226,11 +230,13 @@ class HostMatrix(Matrix):
         self.row_lengths = sizes_of(self.starts)
 
     def take(self, rows: Array) -> Rows:
-        original = self.original
-        if sp.issparse(original) or not original.flags.c_contiguous or len(rows) * self.shape[1] <= _ENTRIES_PER_THREAD:
-            return original[rows].astype(self._dtype, copy=False)
-        taken = np.empty((len(rows), self.shape[1]), original.dtype)
-        take_rows(original, rows, taken)
+        stored = self.original
+        if not sp.issparse(stored) and "values" in vars(self) and not self.is_sparse:
+            stored = self.values
+        if sp.issparse(stored) or not stored.flags.c_contiguous or len(rows) * self.shape[1] <= _ENTRIES_PER_THREAD:
+            return stored[rows].astype(self._dtype, copy=False)
+        taken = np.empty((len(rows), self.shape[1]), stored.dtype)
+        take_rows(stored, rows, taken)
         return taken.astype(self._dtype, copy=False)
 
     def _lies_as(self, sparse: bool) -> bool:

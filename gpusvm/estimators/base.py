@@ -20,7 +20,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d, validate_data
 
 from gpusvm.backends import inputs
-from gpusvm.data.inputs import BYTES, require_class_count, require_finite, sample_weights
+from gpusvm.data.inputs import NARROW, require_class_count, require_finite, sample_weights
 from gpusvm.data.kernel_function import kind_named
 from gpusvm.data.matrix import Matrix
 from gpusvm.estimators.converged import Converged
@@ -131,15 +131,15 @@ class ModelEstimator(BaseEstimator):
             return X
         # Where X is multiplied by weights, float32 rows would make the products float32.
         kind = kind_named(getattr(self, "kernel", None))
-        keeps_bytes = kind is not None and not (kind.has_features or kind.is_given)
+        keeps_narrow = kind is not None and not (kind.has_features or kind.is_given)
         is_plain_type = type(X) in (np.ndarray, sp.csr_matrix, sp.csr_array)
         plain = is_plain_type and X.ndim == 2 and all(X.shape) and X.dtype.char in "df"
         if plain and not hasattr(self, "feature_names_in_") and (reset or X.shape[1] == self._model.n_features):
             self.n_features_in_ = X.shape[1]  # scikit-learn's checks take longer than a small fit's rounds
         else:
-            kept = np.float64, np.float32, *BYTES * (keeps_bytes and not hasattr(X, "dtypes"))
+            kept = np.float64, np.float32, *NARROW * (keeps_narrow and not hasattr(X, "dtypes"))
             X = validate_data(self, X, reset=reset, accept_sparse="csr", dtype=kept, ensure_all_finite=False)
-        return inputs.as_matrix(X, measure, keeps_bytes)
+        return inputs.as_matrix(X, measure, keeps_narrow)
 
     def _training_matrix(self, X: Any, reset: bool = True) -> Matrix:
         return self._matrix(X, reset)

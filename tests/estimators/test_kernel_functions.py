@@ -260,3 +260,22 @@ def test_a_memory_map_in_float32_is_not_copied(tmp_path):
     tracemalloc.stop()
     assert model.converged_ and peak < K.nbytes / 3
     np.testing.assert_allclose(model.objective_, gpusvm.SVC(gamma=0.2).fit(X, y).objective_, rtol=1e-4)
+
+
+@pytest.mark.parametrize("density", [1, 0.05])
+@pytest.mark.parametrize("dtype", [np.float16, np.int16, np.uint16, np.float32])
+def test_rows_that_float32_holds_are_never_widened(device, dtype, density):
+    rng = np.random.default_rng(0)
+    X = (rng.uniform(1, 3000, (120, 600)) * (rng.random((120, 600)) < density)).astype(dtype)
+    y = X[:, :300].sum(axis=1, dtype=float) > X[:, 300:].sum(axis=1, dtype=float)
+    wide = X.astype(np.float64)
+    model, expected = (gpusvm.SVC(device=device, tol=1e-8).fit(rows, y) for rows in (np.asfortranarray(X), wide))
+    assert model._fitted_model().vectors.dtype == np.float32 and model.support_vectors_.dtype == np.float64
+    assert (model.support_vectors_ == wide[model.support_]).all() and gpusvm.certify(model, X, y).converged
+    np.testing.assert_allclose(model.decision_function(X), expected.decision_function(wide), atol=1e-6)
+    assert (pickle.loads(pickle.dumps(model)).decision_function(X) == model.decision_function(X)).all()
+    if X.dtype.kind == "f":
+        X[3, 5] = np.inf
+        for call in (model.predict, lambda rows: model.fit(rows, y)):
+            with pytest.raises(ValueError, match="infinity at row 3, column 5"):
+                call(X)
