@@ -26,6 +26,7 @@ from gpusvm.training.train import train
 
 _FEW = Shape("dense", 9, 9)
 _MANY = Shape("dense, many features", 200, 200)  # on tensor cores, and with a row cache
+_TWO_CHUNKS = Shape("dense, on tensor cores", 33, 33)
 _SPARSE = Shape("sparse", 5000, 20)
 _RBF = KernelFunction(RBF.name, 0.5)
 _ROUNDINGS = 200
@@ -58,6 +59,7 @@ _LARGE = (
     _Large("sources divided among blocks", _MANY, 70, 4200),
     _Large("sources divided among blocks", _SPARSE, 20, 4200),
     _Large("wide tiles", _FEW, 1100, 4000),
+    _Large("wide tiles", _TWO_CHUNKS, 4200, 900),
     _Large("wide tiles", _MANY, 4200, 900, cache=64 << 20),
     _Large("long sums in one block", _FEW, 33_000, 140, 16),
     _Large("long sums in one block", _MANY, 1300, 300, 4, cache=1 << 20),
@@ -188,7 +190,7 @@ def _batches(device: str) -> Iterator[Comparison]:
     """A few targets and many get different tiles and grids, which must not change a bit."""
     rows = np.arange(4000)
     coef = np.random.default_rng(0).standard_normal((len(rows), 1))
-    for shape, n_sources in ((_FEW, 4000), (Shape("tensor cores", 32, 32), 4000), (Shape("sparse", 300, 3), 640)):
+    for shape, n_sources in ((_FEW, 4000), (_TWO_CHUNKS, 4000), (Shape("sparse", 300, 3), 640)):
         with _gram(device, generate(shape, len(rows))[0], _RBF, 0) as gram:
             few, many = (product(gram, rows[:n], rows[:n_sources], coef[:n_sources], FLOAT32) for n in (3, 1100))
         yield Comparison(f"sums that depend on their batch, {shape.name}", float((few != many[:, :3]).sum()), 0)

@@ -144,7 +144,13 @@ class Budget:
         idle = sum(block.size for block in self.idle_blocks)
         if idle > min(_MOST_IDLE, self.limit - self.used - least):
             self.drop_idle_blocks()
-        block = _Block(self.number, least)
+        try:
+            block = _Block(self.number, least)
+        except MemoryError:
+            if not self.idle_blocks:
+                raise
+            self.drop_idle_blocks()
+            block = _Block(self.number, least)
         self.blocks.add(block)
         return block
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from gpusvm import thresholds
+
 # A tier is the size of a working set, the number of its blocks that a result holds, and the number of working sets
 # whose rows one call takes. The roomiest tier comes first.
 _TIERS = ((1024, 32, 256), (1024, 32, 32), (1024, 8, 4), (512, 1, 2), (256, 1, 2), (128, 1, 2), (64, 1, 2))
@@ -18,6 +20,7 @@ _AMPLE_OPERAND = 512 << 20  # beyond this many bytes, more rows in a call save n
 _SMALL_BUFFERS = 48 * 512  # the allocator rounds each buffer up to 512 bytes
 # This many blocks are several waves on the largest cards. It is fixed, so that sums have one order on every card.
 FULL_GRID = 1024
+CHUNK = 32  # features, to which rows for tensor cores are padded (kernels/halves.cuh)
 
 
 @dataclass(frozen=True)
@@ -107,7 +110,10 @@ def plan_memory(sizes: Sizes, available: int, cache_budget: int | None) -> Memor
     roomy = (tier for tier in _TIERS if _required_bytes(sizes, tier) <= _LARGEST_FIXED_SHARE * available)
     tier = next(roomy, _TIERS[-1])
     optional = available - _required_bytes(sizes, tier)
-    packed = packed_bytes(sizes, sizes.n_rows, sizes.entries, 4)
+    may_be_split = not sizes.is_sparse and sizes.longest_row >= thresholds.GPU_TENSOR_FEATURES
+    packed = packed_bytes(
+        sizes, sizes.n_rows, sizes.entries + may_be_split * sizes.n_rows * (-sizes.longest_row % CHUNK), 4
+    )
     keeps_source = sizes.source_bytes + packed * sizes.is_sparse <= optional
     resident = packed <= optional - sizes.source_bytes * keeps_source
     left = optional - packed * resident - sizes.source_bytes * keeps_source

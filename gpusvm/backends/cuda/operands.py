@@ -11,6 +11,7 @@ from gpusvm.backends.cpu import packing
 from gpusvm.backends.cuda.device import Device, Home, beyond, laid_out
 from gpusvm.backends.cuda.launch import blocks_for
 from gpusvm.backends.cuda.memory import DeviceArray
+from gpusvm.backends.cuda.memory_plan import CHUNK
 from gpusvm.backends.cuda.transfers import Queue
 from gpusvm.backends.interface import Parts
 from gpusvm.data.kernel_function import Term
@@ -19,7 +20,6 @@ from gpusvm.runtime.arrays import FLOAT64, INT32, INT64, Array, DType, round_up,
 
 ROWS_PER_BLOCK = 4
 GATHER_THREADS = 128
-_CHUNK = 32  # features, as in kernels/halves.cuh
 
 
 class SourceRows(NamedTuple):
@@ -69,7 +69,7 @@ class Packer:
         self._placed_centre: tuple[Array | None, DeviceArray] | None = None  # with the origin that it includes
 
     def _width(self, data: Matrix) -> int:
-        return round_up(data.n_columns, _CHUNK) if self._splits else data.n_columns
+        return round_up(data.n_columns, CHUNK) if self._splits else data.n_columns
 
     def _layout(self, data: Matrix, rows: Array) -> tuple[Array | None, Parts]:
         if not data.is_sparse:

@@ -164,10 +164,11 @@ class RecordedSets:
             return None
         self._recording.run()
         answer = self._engine.fetch_later(self._out[:end])
+        head = self._head  # an answer must not keep the recording's memory alive
 
         def working_sets() -> WorkingSets:
             values = answer()
-            members = Members.within(values[: self._head].view(INT64), request)
+            members = Members.within(values[:head].view(INT64), request)
             return WorkingSets(members, Blocks(values, layout[0], layout[1]), cross)
 
         return working_sets

@@ -124,3 +124,24 @@ def test_data_that_fills_three_quarters_of_the_card_crosses_the_bus_once(emulato
     large_copies = [size for size in emulator.copies if size > X.nbytes / 100]
     assert model.converged_.all() and true_violations(model, X, y).max() <= 2e-3
     assert X.nbytes in large_copies and emulator.counts["streams"] == 1  # a second one would bring tiles
+
+
+def test_an_answer_does_not_keep_a_closed_gradient_alive(small_rounds, memory):
+    X, y = blobs(128, 12)
+    with closing(select("cuda").open(HostMatrix(X), 0)) as workspace:
+        gradient = workspace.gram(KernelFunction("rbf", GAMMA)).gradient(FLOAT32)
+        gradient.reset(np.arange(128), one_run(128), y * 1.0, y * 1.0, np.full(128, 3, np.uint8))
+        answer = gradient.working_sets(Request.of(1, [16], [4]))
+        assert answer().members.findings[0]["size"] == 16
+        gradient.close()
+    assert memory.used < 2048  # the engine's centre
+
+
+def test_idle_blocks_make_way_when_the_card_is_full(memory):
+    from gpusvm.backends.cuda.memory import Budget
+
+    memory.capacity = 3 << 20
+    budget = Budget(0, reuses_blocks=True)
+    budget.empty(1 << 20, np.uint8)
+    assert memory.used == 1 << 20
+    assert budget.empty(5 << 19, np.uint8).size == memory.used

@@ -1,7 +1,10 @@
 """Copies overlap other work, and a wait for the device can be cut short."""
 
 import _thread
+import re
+import sys
 import time
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -218,3 +221,14 @@ def test_the_yardstick_is_waited_for(emulator):
 
     cublas_product(np.ones((3, 3)))()
     assert emulator.grids["matmul"] and all(stream.has_reached(stream.end) for stream in emulator.streams.values())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_a_fork_cannot_move_pinned_pages(cuda):
+    """Before Linux 5.9, a write after a fork gave the parent a new page, while the GPU went on using the old one."""
+    from gpusvm.backends.cuda.pinned import pinned
+
+    address = pinned(0, 5 << 20).ctypes.data
+    mappings = re.findall(r"^(\w+)-(\w+) .*?VmFlags:(.*?)$", Path("/proc/self/smaps").read_text(), re.M | re.S)
+    (flags,) = (flags for first, stop, flags in mappings if int(first, 16) <= address < int(stop, 16))
+    assert "dc" in flags.split()  # do not copy
