@@ -56,15 +56,15 @@ SHARED_PACKING_FROM = 0.85  # of its classes' rows: a problem with fewer active 
 FOLDS_THAT_REPAY_A_START = 3  # the rough solution costs about as much as two folds save (searches)
 FURTHEST_START = 3.0  # a factor in gamma: undoing a start from further away costs what it saves (random searches)
 
-# On a GPU. These come from reasoning and from the projection, and not from a card.
-GPU_MANY_FEATURES = 128  # from here a kernel entry costs several times more to compute than to read from the cache
-GPU_MANY_TENSOR_FEATURES = 192
-GPU_TENSOR_FEATURES = 25
-GPU_SPEED_PER_UNIT = 0.02
-TENSOR_SPEED = 2.5
-TENSOR_ROUNDINGS = 88
-GPU_MANY_NONZEROS = 32  # the same for keeping sparse rows, whose entries each cost a look-up
-GPU_SPARSE_UP_TO = 0.15  # of the entries: a stored entry takes 7.8 instructions, and a dense one 1.2 (docs/gpu.md)
+# On a GPU. These were measured on an H200.
+GPU_TENSOR_FEATURES = 17  # at 16 both tiles are as fast, and at 24 the tensor cores 1.4 times (the tiles of bench)
+GPU_MANY_TENSOR_FEATURES = 600  # from here rows are cached: at 512 a fit was as fast without (195312x512)
+GPU_MANY_FEATURES = 200  # the same for the plain tile, whose entries take three times as long
+GPU_MANY_NONZEROS = 32  # and for sparse rows, whose entries then take longer than either's
+GPU_SPARSE_UP_TO = 0.15  # of the entries: a stored one takes as long as nine of the plain tile's, and the copy is dear
+GPU_SPEED_PER_UNIT = 0.017  # of a float32 unit, as `Tuning.entry_speed` (the tiles of bench)
+TENSOR_SPEED = 2.5  # times that, from 128 features
+TENSOR_ROUNDINGS = 88  # twice the worst case of x·z, since a distance has it twice (docs/gpu.md)
 GPU_DENSE_COPY_UP_TO = 1 << 27  # entries: the host holds the copy too, which is then at most a gigabyte
 
 
@@ -82,7 +82,7 @@ class Tuning:
     batch_entries: int  # kernel entries to ask for in one call of `blocks`
     side_by_side: bool  # whether threads may each run problems of their own
     overlaps_from: float  # the steps' share of a lone problem's round, from which they run beside the last update
-    overlaps_up_to: float = 1.0
+    overlaps_from_update: float = 0.0  # and the nanoseconds of a usual update
     entry_speed: float = 1.0  # at which it computes kernel entries in this dtype, as a multiple of a CPU's
     extra_roundings: float = 0  # of a sum of features, beyond those of ordinary arithmetic
     shrinking_cost: float = 0  # nanoseconds for each active variable, where that is much beside a round's
@@ -115,7 +115,7 @@ CPU_LONE_BLOCK_NANOSECONDS = 3e7  # a dearer block costs more than the interpret
 
 GPU = Tuning(
     least_working_set=512,  # a round costs its launches and a wait whatever its size
-    working_set=1024,
+    working_set=1024,  # 768 and 512 were slower (19531x128, 1000000x20)
     largest_working_set=1536,  # a larger block takes longer to cross the bus than to step
     round_entries=1 << 25,
     round_variables=1 << 20,
@@ -123,9 +123,9 @@ GPU = Tuning(
     lone_block=1024,
     batch_entries=1 << 23,  # the host's copy should stay in its third cache
     side_by_side=False,
-    overlaps_from=0.05,
-    overlaps_up_to=0.3,
-    shrinking_cost=40,
+    overlaps_from=0.0,
+    overlaps_from_update=1.5e5,  # hiding less does not repay the extra rounds and blocks (195312x16 against 195312x128)
+    shrinking_cost=40,  # shrinking at the CPU's pace made fits up to a quarter slower (195312x16)
     in_flight=2,  # the host steps one batch while the device serves the other
 )
 

@@ -2,6 +2,7 @@
 //
 // A group has at most 128 sources, four for each lane of a warp. Its panel holds their entries by column, in a packet
 // for each lane that has any, and a hash table finds the columns. So memory and traffic follow the non-zeros.
+#include "ptx.cuh"
 
 constexpr int PER_LANE = 4;
 constexpr int GROUP = PER_LANE * WARP;
@@ -45,8 +46,8 @@ __device__ inline offset_t place_of(int column, offset_t probe, int bits, int d)
 // A column that the group lacks has no lanes.
 __device__ inline Bucket look_up(const Bucket* table, int bits, int d, int column) {
     for (offset_t probe = 0; probe >> bits == 0; probe++) {
-        const Bucket bucket = table[place_of(column, probe, bits, d)];
-        if (bucket.column == column || bucket.column == EMPTY) return bucket;
+        const int4 words = streamed((const int4*)(table + place_of(column, probe, bits, d)));
+        if (words.x == column || words.x == EMPTY) return Bucket{words.x, (unsigned)words.y, (unsigned)words.z};
     }
     return Bucket{};
 }

@@ -1,6 +1,7 @@
 // The instructions that CUDA C++ offers only through headers. NVIDIA's PTX manual defines them, and the emulator has
 // its own. Those for copies and matrices need sm_80.
-#ifdef __CUDACC__
+#if defined(__CUDACC__) && !defined(HAS_PTX)
+#define HAS_PTX
 
 // 2^x, to within two units in the last place.
 __device__ inline float power_of_two(float x) {
@@ -18,6 +19,12 @@ __device__ inline float float_of(unsigned short bits) {
     float x;
     asm("cvt.f32.f16 %0, %1;" : "=f"(x) : "h"(bits));
     return x;
+}
+
+// A load that passes the first cache by, and so leaves that to other data.
+template <typename Value>
+__device__ inline Value streamed(const Value* from) {
+    return __ldcg(from);
 }
 
 // threadIdx.x, read anew. The compiler then works out an index where it is used, and holds no register for it.

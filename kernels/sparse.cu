@@ -1,17 +1,19 @@
 // Kernel entries of CSR rows.
 //
-// A warp computes one target against one group. A block has many targets and takes one group at a time, so that
-// group's panel stays in the first cache. Grid x runs over targets and grid y over tasks.
+// A warp computes one target against one group. All warps of a multiprocessor work on the same group, and nothing
+// else passes through the first cache, so that group's panel stays there. Grid x runs over targets and grid y over
+// tasks.
 #include "common.cuh"
 #include "formula.cuh"
 #include "groups.cuh"
 
-constexpr int WARPS = 8;
-constexpr int BLOCKS = sizeof(real) == 4 ? 3 : 2;  // on one multiprocessor
-constexpr int OWN_TARGETS = 8;                     // of a warp
-constexpr int UNROLLED = 4;                        // packets that a warp loads at once
+constexpr int UNROLLED = TERM == SIGNED_MINIMUM ? 2 : 4;  // packets that a warp loads at once
+constexpr int WARPS = 128 / sizeof(real);
 constexpr int THREADS = WARPS * WARP;
-constexpr int TARGETS = WARPS * OWN_TARGETS;
+constexpr int TARGETS = 8 * WARPS;
+constexpr int ROW_WARPS = 8;
+constexpr int ROW_THREADS = ROW_WARPS * WARP;
+constexpr int ROW_BLOCKS = sizeof(real) == 4 && PROFILE == DECAY && TERM == PRODUCT ? 4 : 2;  // on one multiprocessor
 constexpr int MOST_SHARES = 64;  // so that a few targets can occupy about half of a large card
 constexpr int ROW_TARGETS = 16;  // the entries that are stored side by side: two whole sectors of floats
 
@@ -61,9 +63,10 @@ __device__ inline Task in_groups(Task task, const Groups& groups) {
 
 // sums[k] = target x · own_source(k) of the group. The lanes look up 32 of x's columns at once, and the warp then
 // walks, in order, through those that the group has too.
+template <int BLOCK_WARPS>
 static __device__ __forceinline__ void feature_sums(const Csr& targets, offset_t x, const Csr& sources,
                                                     const Group& group, int d, real (&sums)[PER_LANE]) {
-    __shared__ Hit hits_of[WARPS][WARP + UNROLLED];
+    __shared__ Hit hits_of[BLOCK_WARPS][WARP + UNROLLED];
     Hit* hits = hits_of[threadIdx.x / WARP];
     const int lane = threadIdx.x % WARP;
 #pragma unroll
@@ -77,8 +80,9 @@ static __device__ __forceinline__ void feature_sums(const Csr& targets, offset_t
     const offset_t stop = targets.stop(x);
     for (offset_t first = targets.first(x); first < stop; first += WARP) {
         const bool is_present = first + lane < stop;
-        const real value = is_present ? targets.values[first + lane] : 0;
-        const Bucket bucket = is_present ? look_up(group.table, bits, d, targets.indices[first + lane]) : Bucket{};
+        const real value = is_present ? streamed(targets.values + first + lane) : 0;
+        const Bucket bucket =
+            is_present ? look_up(group.table, bits, d, streamed(targets.indices + first + lane)) : Bucket{};
         const unsigned found = __ballot_sync(ALL_LANES, bucket.lanes != 0);
         const int count = __popc(found);
         if (bucket.lanes) hits[count_below(found, lane)] = Hit{bucket.lanes, bucket.first, value};
@@ -103,7 +107,7 @@ static __device__ __forceinline__ void feature_sums(const Csr& targets, offset_t
 
 // out[out_start + out_rows[j]·out_stride + i] = K(target i, source j). Grid z runs over a task's groups.
 // The sums are transposed through shared memory, so that adjacent threads store adjacent entries.
-extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
+extern "C" __global__ void __launch_bounds__(ROW_THREADS, ROW_BLOCKS)
     sparse_rows(const real* __restrict__ target_values, const int* __restrict__ target_indices,
                 const offset_t* __restrict__ target_starts, const offset_t* __restrict__ target_rows,
                 const real* __restrict__ target_norms, const real* __restrict__ source_values,
@@ -121,27 +125,29 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
     const Task grouped = in_groups(task, groups);
     if (first >= task.target_stop || grouped.source_start + blockIdx.z >= grouped.source_stop) return;
     const Group group(groups, grouped.source_start + blockIdx.z, task);
-    for (int i = threadIdx.x / WARP; i < ROW_TARGETS && first + i < task.target_stop; i += WARPS) {
+    for (int i = threadIdx.x / WARP; i < ROW_TARGETS && first + i < task.target_stop; i += ROW_WARPS) {
         real sums[PER_LANE];
-        feature_sums(targets, first + i, sources, group, d, sums);
+        feature_sums<ROW_WARPS>(targets, first + i, sources, group, d, sums);
         for (int k = 0; k < PER_LANE; k++) tile[i][own_source(k)] = sums[k];
     }
     __syncthreads();  // the tile is complete
-    const int i = threadIdx.x % ROW_TARGETS;
+    const unsigned thread = own_thread();
+    const Task place = task_at(tasks, blockIdx.y);  // read again, since the loop has no register to spare
+    const int i = thread % ROW_TARGETS;
     const offset_t x = first + i;
-    if (x >= task.target_stop) return;
+    if (x >= place.target_stop) return;
     const real norm = target_norms[target_rows[x]];
-    for (int j = threadIdx.x / ROW_TARGETS; j < GROUP; j += THREADS / ROW_TARGETS) {
+    for (int j = thread / ROW_TARGETS; j < GROUP; j += ROW_THREADS / ROW_TARGETS) {
         if (!group.has(j)) continue;
         const offset_t z = group.first + j;
-        out[task.out_start + out_rows[z] * task.out_stride + x - task.target_start] =
+        out[place.out_start + out_rows[z] * place.out_stride + x - place.target_start] =
             kernel_function(formula, tile[i][j], norm, source_norms[source_rows[z]]);
     }
 }
 
 // out[out_start + c·out_stride + i] += Σⱼ K(target i, source j)·coef[j, c], for one or two columns c.
 // A group is summed in `real`, and the groups in double. Grid z runs over shares.
-extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
+extern "C" __global__ void __launch_bounds__(THREADS, 1)
     sparse_product(const real* __restrict__ target_values, const int* __restrict__ target_indices,
                    const offset_t* __restrict__ target_starts, const offset_t* __restrict__ target_rows,
                    const real* __restrict__ target_norms, const real* __restrict__ source_values,
@@ -151,8 +157,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
                    const offset_t* __restrict__ tasks, real gamma, real coef0, int degree,
                    const real* __restrict__ coef, int columns, double* __restrict__ out, double* partials,
                    int* arrivals) {
-    // The loops have no registers to spare for these.
-    __shared__ Packet norms[THREADS], own_coef[THREADS], other_coef[THREADS];
+    __shared__ __align__(16) real norms[GROUP], weights[2][GROUP];
+    __shared__ int next_target;
     __shared__ double totals[2][TARGETS], of_share[2][TARGETS];
     const Task task = task_at(tasks, blockIdx.y);
     const Groups groups{low, high, size, room, (char*)memory};
@@ -165,27 +171,32 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
     const int n_targets = task.target_stop - first < TARGETS ? task.target_stop - first : TARGETS;
     const int column = threadIdx.x % WARP / (WARP / 2);  // each half of a warp sums one
     const bool keeps_sums = threadIdx.x % (WARP / 2) == 0;
-    for (int i = threadIdx.x / WARP; i < TARGETS && keeps_sums; i += WARPS) totals[column][i] = of_share[column][i] = 0;
+    if (threadIdx.x < 2 * TARGETS)
+        totals[threadIdx.x % 2][threadIdx.x / 2] = of_share[threadIdx.x % 2][threadIdx.x / 2] = 0;
     for (int index = shares.start; index < shares.stop; index++) {
         const Group group(groups, index, task);
         const bool ends_a_share = (index + 1 - shares.start) % shares.length == 0 || index + 1 == shares.stop;
-        for (int k = 0; k < PER_LANE; k++) {
-            const offset_t z = group.first + own_source(k);
-            const bool is_present = group.has(own_source(k));
-            norms[threadIdx.x].of[k] = is_present ? source_norms[source_rows[z]] : 0;
-            own_coef[threadIdx.x].of[k] = is_present ? coef[z * columns + column * (columns - 1)] : 0;
-            other_coef[threadIdx.x].of[k] = is_present ? coef[z * columns + (1 - column) * (columns - 1)] : 0;
+        if (threadIdx.x < GROUP) {
+            const offset_t z = group.first + threadIdx.x;
+            norms[threadIdx.x] = group.has(threadIdx.x) ? source_norms[source_rows[z]] : 0;
+            weights[0][threadIdx.x] = group.has(threadIdx.x) ? coef[z * columns] : 0;
+            weights[1][threadIdx.x] = group.has(threadIdx.x) ? coef[z * columns + columns - 1] : 0;
+            if (threadIdx.x == 0) next_target = 0;
         }
-        for (int i = threadIdx.x / WARP; i < n_targets; i += WARPS) {
+        __syncthreads();          // the group's figures are in shared memory
+        const auto claim = [&] {  // rows differ in length, so a warp takes the next one whenever it is free
+            return __shfl_sync(ALL_LANES, threadIdx.x % WARP ? 0 : atomicAdd(&next_target, 1), 0);
+        };
+        for (int i = claim(); i < n_targets; i = claim()) {
             const real norm = target_norms[target_rows[first + i]];
             real sums[PER_LANE], own = 0, other = 0;
-            feature_sums(targets, first + i, sources, group, d, sums);
+            feature_sums<WARPS>(targets, first + i, sources, group, d, sums);
 #pragma unroll
             for (int k = 0; k < PER_LANE; k++) {
                 const real entry =
-                    group.has(own_source(k)) ? kernel_function(formula, sums[k], norm, norms[threadIdx.x].of[k]) : 0;
-                own = multiply_add(entry, own_coef[threadIdx.x].of[k], own);
-                other = multiply_add(entry, other_coef[threadIdx.x].of[k], other);
+                    group.has(own_source(k)) ? kernel_function(formula, sums[k], norm, norms[own_source(k)]) : 0;
+                own = multiply_add(entry, weights[column][own_source(k)], own);
+                other = multiply_add(entry, weights[1 - column][own_source(k)], other);
             }
             own += __shfl_xor_sync(ALL_LANES, other, WARP / 2);
             for (int distance = WARP / 4; distance; distance /= 2) own += __shfl_xor_sync(ALL_LANES, own, distance);
@@ -194,12 +205,12 @@ extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS)
             of_share[column][i] = ends_a_share ? 0 : share;
             if (ends_a_share) totals[column][i] += share;
         }
+        __syncthreads();  // every target has this group's sums
     }
-    __syncthreads();  // every target's totals are complete
     const int c = threadIdx.x / TARGETS;
     const int i = threadIdx.x % TARGETS;
-    double total[1] = {totals[c % 2][i]};
+    double total[1] = {shares.start < shares.stop ? totals[c % 2][i] : 0};
     if (!add_up_splits(total, columns * TARGETS, partials, arrivals) || c >= columns || i >= n_targets) return;
-    const Task place = task_at(tasks, blockIdx.y);  // read again, as above
+    const Task place = task_at(tasks, blockIdx.y);  // as above
     out[place.out_start + c * place.out_stride + first - place.target_start + i] += total[0];
 }

@@ -25,7 +25,8 @@ from gpusvm.training.settings import Examples, Settings
 from gpusvm.training.train import train
 
 _FEW = Shape("dense", 9, 9)
-_MANY = Shape("dense, many features", 200, 200)  # on tensor cores, and with a row cache
+_MANY = Shape("dense, many features", 200, 200)  # a GPU caches their rows in float64
+_WIDE = Shape("dense, wide", 600, 600)  # and these on tensor cores
 _TWO_CHUNKS = Shape("dense, on tensor cores", 33, 33)
 _SPARSE = Shape("sparse", 5000, 20)
 _RBF = KernelFunction(RBF.name, 0.5)
@@ -64,7 +65,7 @@ _LARGE = (
     _Large("long sums in one block", _FEW, 33_000, 140, 16),
     _Large("long sums in one block", _MANY, 1300, 300, 4, cache=1 << 20),
     _Large("long sums in one block", Shape("sparse", 300, 3), 4200, 640, 4),
-    _Large("a row cache that evicts", _MANY, 1300, 700, cache=2 << 20),
+    _Large("a row cache that evicts", _WIDE, 700, 500, cache=1 << 20),
     _Large("rows too long for one launch of panels", Shape("sparse", 300_000, 200), 40, 300, 4),
     _Large("streamed", Shape("dense", 40, 40), 6500, 30, 1),
     _Large("streamed", _SPARSE, 5000, 9, 1),
@@ -240,7 +241,7 @@ def _whole_fits(device: str, number: int) -> Iterator[Comparison]:
     for name, labels in (("two", y), ("four", 2 * y + (X[:, 5] > 0))):  # the cap makes these few rows take many rounds
         both = [_decisions(X, labels, Settings(tol=1e-5, device=on, max_device_memory=2)) for on in (device, "cpu")]
         yield Comparison(f"a model of {name} classes, trained on both backends", _relative(*both), 1e-3)
-    _decisions(*generate(_MANY, 1100), Settings(device=device, precision="float32"))  # this one caches rows
+    _decisions(*generate(_MANY, 1100), Settings(device=device, precision="float64"))  # this one caches rows
     gc.collect()
     yield Comparison("bytes that those fits and predictions kept", held_bytes(number) - before, 0)
 

@@ -38,7 +38,7 @@ class _Rules(NamedTuple):
     max_iter: int
     noise: float  # the likely error of v, after changes of length 1
     overlaps_from: float
-    overlaps_up_to: float
+    overlaps_from_update: float
     sizes: Sizes
     prices: RoundPrices
 
@@ -80,7 +80,7 @@ class HostRound:
             int(options.steps_left(0, 1 << 62)),
             likely_error(1.0, dtype),
             tuning.overlaps_from,
-            tuning.overlaps_up_to,
+            float(tuning.overlaps_from_update),
             Sizes.of(tuning, len(ledger)),
             RoundPrices.of(state.gram, dtype),
         )
@@ -208,10 +208,9 @@ def _account(
         accounts.effort[p] += max(steps, size)
         accounts.work[p] += of_steps + of_the_rest
         accounts.least_violation[p] = min(accounts.least_violation[p], own.violation)
-        share = of_steps / (of_steps + of_the_rest)
-        own.looks_ahead = (
-            rules.overlaps_from <= share <= rules.overlaps_up_to and moves > 0 and own.violation > plan.goal
-        )
+        is_long = of_steps >= rules.overlaps_from * (of_steps + of_the_rest)
+        is_long &= own.n_active * rules.prices.usual_update >= rules.overlaps_from_update
+        own.looks_ahead = is_long and moves > 0 and own.violation > plan.goal
     if not (moves or is_ahead):
         own.is_running = False
         if size or plan.goal > accounts.aim[p]:

@@ -47,20 +47,21 @@ class RoundPrices(NamedTuple):
     itemsize: int
     entry: float
     variable: float
+    usual_update: float  # of one variable
     most_sources: int  # beyond which an update costs no more
 
     @classmethod
     def of(cls, gram: Gram, dtype: DType) -> RoundPrices:
         most_sources = 2 if gram.kernel.kind.has_features else 1 << 62
         variable = _VARIABLE / gram.tuning(dtype).entry_speed
-        return cls(dtype.itemsize, min(_entry(gram, dtype), _DEAREST_ENTRY), variable, most_sources)
+        entry = min(_entry(gram, dtype), _DEAREST_ENTRY)
+        return cls(dtype.itemsize, entry, variable, variable + entry * min(_USUAL_SOURCES, most_sources), most_sources)
 
 
 def rounds_to_repay_shrinking(gram: Gram, dtype: DType, n_active: int) -> float:
     """After so many rounds, the updates of half the variables have cost as much as dropping them would."""
-    prices = RoundPrices.of(gram, dtype)
     cost = gram.tuning(dtype).shrinking_cost * (n_active + _SETTING_UP)
-    return cost / ((n_active + 1) / 2 * (prices.variable + prices.entry * min(_USUAL_SOURCES, prices.most_sources)))
+    return cost / ((n_active + 1) / 2 * RoundPrices.of(gram, dtype).usual_update)
 
 
 _compiled_pair_steps = subroutine(pair_steps)

@@ -23,7 +23,7 @@ def check(figures):
 
 
 @pytest.mark.parametrize(
-    "job", [("SVC", 200, 1, "scale"), ("SVC", 600, 0.02, "scale"), ("SVR", 5, 1, 2)], ids=["cached", "sparse", "seeds"]
+    "job", [("SVC", 600, 1, "scale"), ("SVC", 600, 0.02, "scale"), ("SVR", 5, 1, 2)], ids=["cached", "sparse", "seeds"]
 )
 def test_the_projection_follows_a_whole_fit(emulator, job):
     done = python(SCRIPT, json.dumps(job))

@@ -43,6 +43,7 @@ _KERNEL_CHECKS = "cuda/test_launches.py", "cuda/test_device_input.py::test_a_ful
 _STREAM_CHECKS = (
     "cuda/test_transfers.py",
     "cuda/test_requests.py",
+    "cuda/test_tensor_cores.py::test_what_takes_the_tensor_tile",
     "cuda/test_recordings.py::test_a_recording_refuses_a_table_that_it_would_not_send",
     "cuda/test_recordings.py::test_the_cache_grows_under_recorded_updates",
     "cuda/test_sharing.py::test_a_block_changes_hands_only_when_its_last_user_is_done",

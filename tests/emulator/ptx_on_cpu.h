@@ -22,6 +22,15 @@ inline unsigned short half_of(float x) {
     return std::min(((exponent + 14) << 10) + (int)steps, 0x7c00) | (signbit(x) ? 0x8000 : 0);
 }
 
+struct alignas(16) int4 {
+    int x, y, z, w;
+};
+
+template <class Value>
+Value streamed(const Value* from) {
+    return *from;
+}
+
 inline unsigned own_thread() { return threadIdx.x; }
 
 typedef unsigned shared_address;

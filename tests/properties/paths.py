@@ -45,7 +45,9 @@ def _lower(patch, lowered):
         patch.setattr(thresholds, "NEWTON_CAUTION", 0.1)
     if "merging" in lowered:  # any half of the seeds will do
         for name in "CPU", "GPU":
-            patch.setattr(thresholds, name, replace(getattr(thresholds, name), overlaps_from=0.0, overlaps_up_to=1.0))
+            patch.setattr(
+                thresholds, name, replace(getattr(thresholds, name), overlaps_from=0.0, overlaps_from_update=0)
+            )
     if "rounds" in lowered:
         small = {"single_block": 0, "lone_block": 0, "least_working_set": 16, "working_set": 32, "shrinking_cost": 0}
         for name in "CPU", "GPU":

@@ -53,7 +53,9 @@ def test_neighbourhoods_need_far_fewer_rounds_than_violators_alone(small_sets, m
 def test_a_set_that_was_chosen_ahead_is_stepped_from_its_true_gradient(request, small_sets, monkeypatch, backend, form):
     device = request.getfixturevalue("cuda") if backend == "cuda" else "cpu"
     for name in ("CPU", "GPU"):
-        monkeypatch.setattr(thresholds, name, replace(getattr(thresholds, name), overlaps_from=0.0, overlaps_up_to=1.0))
+        monkeypatch.setattr(
+            thresholds, name, replace(getattr(thresholds, name), overlaps_from=0.0, overlaps_from_update=0)
+        )
     X, y = data_for(form, 300, 2)
     K = kernel_matrix(X, X, "rbf", 1)
     step = HostRound.step

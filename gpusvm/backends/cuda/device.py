@@ -136,10 +136,10 @@ class Device:
             (queue or self.main).send(count, writer, target, self.wait, unit)
 
     def upload_data(self, host: Array, home: Budget) -> DeviceArray:
-        """As `upload`, for a data set. The driver's own staging is twice as fast as ours, but it blocks."""
+        """As `upload`, for a data set. It waits for the card."""
         target = self.scratch(home, host.size, host.dtype)
         with self.current():
-            self.main.send_unstaged(host, target, self.wait)
+            self.main.send_on_all_cores(host, target, self.wait)
         return target
 
     def upload(self, host: Array, dtype: Any, home: Home) -> DeviceArray:

@@ -96,7 +96,8 @@ class CudaEngine:
         try:
             return self._pack(data, rows, self._spare)
         except MemoryError:
-            return StreamedRows(data, rows)
+            is_gathered = not self._sparse and self._source_of(data) is not None
+            return StreamedRows(data, self._device.upload(rows, INT64, self._device.budget) if is_gathered else rows)
 
     def pack_sources(self, data: Matrix, rows: Array, keep: bool = False) -> DeviceRows:
         return self._pack(data, rows, self._spare if keep else "sources")

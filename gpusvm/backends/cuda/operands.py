@@ -50,7 +50,7 @@ class StreamedRows(NamedTuple):
     """Rows that do not fit the device, and are packed a tile at a time whenever they are needed."""
 
     data: Matrix
-    rows: Array
+    rows: Array  # on the device, if they are dense and gathered there
 
 
 class Packer:

@@ -23,7 +23,7 @@ from gpusvm.runtime.arrays import Array, round_up
 _HUGE_PAGE = 2 << 20
 _PAGE = 64 << 10  # the largest ordinary page; no page may be registered twice
 _FOR_ALL_GPUS = 1  # cudaHostRegisterPortable
-_IDLE_BYTES = 256 << 20  # kept for the next fit: all that a large one pins, which takes it tens of milliseconds
+_IDLE_BYTES = 512 << 20  # kept for the next fit: what one of many classes pins, which takes it a tenth of a second
 
 
 class _Region:
@@ -72,11 +72,11 @@ def _idle_region(size: int) -> _Region | None:
 
 
 def pinned(number: int, size: int) -> Array:
-    """Bytes that no copy may use once they are dropped. If none can be pinned, ordinary ones serve, more slowly."""
+    """At least so many bytes, which no copy may use once they are dropped. If none can be pinned, others serve."""
     try:
         region = _idle_region(size) or _Region(number, size)
     except (MemoryError, OSError, runtime.CUDARuntimeError):
         return np.empty(size, np.uint8)
     lease = (ctypes.c_char * region.size).from_address(region.address)
     weakref.finalize(lease, _keep, region).atexit = False
-    return np.frombuffer(lease, np.uint8, size)
+    return np.frombuffer(lease, np.uint8)

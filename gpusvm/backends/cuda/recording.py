@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from gpusvm.backends.cuda.device import Device, laid_out
 from gpusvm.backends.cuda.graph import Graph
 from gpusvm.backends.cuda.launch import Launch
 from gpusvm.backends.cuda.memory import DeviceArray
-from gpusvm.backends.cuda.timing import is_timing
+from gpusvm.backends.cuda.timing import timed
 from gpusvm.backends.cuda.transfers import BYTE
 from gpusvm.backends.interface import Parts
 from gpusvm.runtime.arrays import Array
@@ -32,6 +33,9 @@ class CudaRecording:
 
     def record(self, issue: Callable[[], None]) -> None:
         self._launches = [launch for launch in self._device.launches_of(issue, self._place_of) if not launch.is_empty]
+        last = self._launches[-1]
+        chooses = any(launch.name == "seat_members" for launch in self._launches)
+        self._label = f"graph:{'choice' if chooses else last.name.split()[0]}", last.dtype
 
     def _place_of(self, table: Array) -> DeviceArray:
         at = table.ctypes.data - self._block.ctypes.data
@@ -45,9 +49,9 @@ class CudaRecording:
         with on_gpu(device.number):
             device.main.send_bytes(self._block, self._placed.memory, device.wait)
             self._runs += 1
-            if self._runs > _RUNS_BEFORE_A_GRAPH and not is_timing():  # a launch is timed between events of its own
+            if self._runs > _RUNS_BEFORE_A_GRAPH:
                 self._graph = self._graph or Graph(self._launches)
-                self._graph.start(device.main.stream)
+                timed(*self._label, partial(self._graph.start, device.main.stream), device.main.stream)()
                 return
             with device.main.stream:
                 for launch in self._launches:

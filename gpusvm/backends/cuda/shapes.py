@@ -12,9 +12,8 @@ NARROW_TILE = 32
 STATIC_BYTES = 17 << 10  # at most, of shared memory beside the stages
 _PLAIN_BYTES = 512  # of one feature of a plain tile's sources, and of a wide one's targets
 _TENSOR_SOURCES = 256
-_TENSOR_TARGETS = 128, 64, NARROW_TILE
+_TENSOR_TILES = (128, 3), (64, 2), (NARROW_TILE, 2)  # the targets and the stages: narrow blocks share a multiprocessor
 _CHUNK_BYTES = 128
-STAGES = 3
 
 
 class Shape(NamedTuple):
@@ -37,11 +36,8 @@ def shapes_of(kind: Kernel, differences: bool, dtype: DType, shared_bytes: int |
     if shared_bytes is None:
         side = _PLAIN_BYTES // dtype.itemsize
         return [Shape(side, side), Shape(NARROW_TILE, side)][skipped:]
-    choices = (
-        [Shape(targets, _TENSOR_SOURCES, stages) for stages in (STAGES, 2)] for targets in _TENSOR_TARGETS[skipped:]
-    )
-    fitting = ([shape for shape in some if shape.shared_bytes + STATIC_BYTES <= shared_bytes] for some in choices)
-    return [some[0] for some in fitting if some]
+    shapes = (Shape(targets, _TENSOR_SOURCES, stages) for targets, stages in _TENSOR_TILES[skipped:])
+    return [shape for shape in shapes if shape.shared_bytes + STATIC_BYTES <= shared_bytes]
 
 
 def _fits_a_wide_tile(kind: Kernel, differences: bool) -> bool:

@@ -19,8 +19,8 @@ from gpusvm.data.matrix import Matrix
 from gpusvm.runtime.arrays import Array, DType
 
 # These sizes must agree with kernels/sparse.cu, kernels/groups.cuh and kernels/panels.cu.
-_THREADS = 256
-_TARGETS = 64
+_THREAD_BYTES = 4096  # over the size of a number, the threads of a product's block. A target has four of them
+_ROW_THREADS = 256
 _ROW_TARGETS = 16
 _SHARES = 64
 _BUILDER_THREADS = 1024
@@ -61,6 +61,8 @@ class SparseTiles(Tiles):
         assert sources.host_starts is not None
         device = self._device
         csr = [(rows.values, rows.indices, rows.starts, rows.rows, rows.norms) for rows in (targets, sources)]
+        threads = _THREAD_BYTES // self._dtype.itemsize if job == "product" else _ROW_THREADS
+        tile = threads // 4 if job == "product" else _ROW_TARGETS
         size, room = self._groups(sources.host_starts)
         step = size * max(1, self._plan.work_bytes // max(room, 1))
         for low in range(0, sources.count, step):
@@ -70,11 +72,11 @@ class SparseTiles(Tiles):
             if room:
                 device.launch("build_panels", self._dtype, (n_groups,), _BUILDER_THREADS, *csr[1][:4], *groups)
             depth = min(n_groups, blocks_for(most_sources(tasks) + size - 1, size))  # a task may begin amid a group
-            across = blocks_for(most_targets(tasks), _TARGETS if job == "product" else _ROW_TARGETS)
+            across = blocks_for(most_targets(tasks), tile)
             sums: list[DeviceArray] = []
             if job == "product":
-                depth, *sums = self.split(across * len(tasks), min(_SHARES, depth), results[1] * _TARGETS)
+                depth, *sums = self.split(across * len(tasks), min(_SHARES, depth), results[1] * tile)
             device.launch(
-                self._variant(f"sparse_{job}"), self._dtype, (across, len(tasks), depth), _THREADS,
+                self._variant(f"sparse_{job}"), self._dtype, (across, len(tasks), depth), threads,
                 *csr[0], *csr[1], *groups, tasks, *self._formula, *results, *sums,
             )  # fmt: skip

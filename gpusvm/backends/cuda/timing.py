@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import cupy
 
@@ -16,21 +16,17 @@ _Span: TypeAlias = tuple[tuple[str, DType], cupy.cuda.Event, cupy.cuda.Event]
 _spans: list[_Span] | None = None
 
 
-def is_timing() -> bool:
-    return _spans is not None
+def timed(name: str, dtype: DType, launch: Callable[[], None], stream: Any = None) -> Callable[[], None]:
+    """Within `kernel_times`, put the launch between two events on this stream, or else on the current one."""
+    return launch if _spans is None else functools.partial(_between, _spans, (name, dtype), launch, stream)
 
 
-def timed(name: str, dtype: DType, launch: Callable[[], None]) -> Callable[[], None]:
-    """Within `kernel_times`, put the launch between two events."""
-    return launch if _spans is None else functools.partial(_between, _spans, (name, dtype), launch)
-
-
-def _between(spans: list[_Span], label: tuple[str, DType], launch: Callable[[], None]) -> None:
+def _between(spans: list[_Span], label: tuple[str, DType], launch: Callable[[], None], stream: Any) -> None:
     start = cupy.cuda.Event()
     stop = cupy.cuda.Event()
-    start.record()
+    start.record(stream)
     launch()
-    stop.record()
+    stop.record(stream)
     spans.append((label, start, stop))
 
 

@@ -17,6 +17,7 @@ import cupy
 import numpy as np
 from cupy.cuda import runtime
 
+from gpusvm.backends.cuda.contexts import on_gpu
 from gpusvm.backends.cuda.memory import DeviceArray
 from gpusvm.backends.cuda.pinned import pinned
 from gpusvm.runtime.arrays import Array, round_up
@@ -24,8 +25,8 @@ from gpusvm.runtime.threads import current_team
 
 BYTE = np.dtype(np.uint8)
 HALF_BYTES = 8 << 20  # of the staging memory; a copy of this size runs at the bus's full rate
-_UNSTAGED_BYTES = 256 << 20  # a thirtieth of a second
-_COPIED_PER_THREAD = 1 << 18
+_LANES = 8
+_PAGE = 4096
 _NOT_READY = 600  # cudaErrorNotReady
 _PAUSE_SHARE = 0.01  # a wait pauses for this share of its length so far, and so ends at most that much too late
 _SHORTEST_SLEEP = 1e-4  # seconds: a shorter sleep would overrun, so the wait spins
@@ -56,8 +57,9 @@ class Queue:
     """
 
     def __init__(self, number: int) -> None:
+        self._number = number
         self.stream = cupy.cuda.Stream(non_blocking=True)
-        self._staging = pinned(number, 2 * HALF_BYTES)
+        self._staging = pinned(number, 2 * HALF_BYTES)[: 2 * HALF_BYTES]
         self._address = self._staging.ctypes.data
         self._sent: list[cupy.cuda.Event | None] = [None, None]  # follows the last copy out of each half
         self._half = 0
@@ -89,14 +91,23 @@ class Queue:
             self._staging[at : at + len(piece)] = piece
             self._start_copy(target.data.ptr + first, self._address + at, len(piece))
 
-    def send_unstaged(self, host: Array, target: DeviceArray, wait: Wait) -> None:
-        """Copy a contiguous array from where it lies. Nothing interrupts the driver, so it gets a piece at a time."""
+    def send_on_all_cores(self, host: Array, target: DeviceArray, wait: Wait) -> None:
+        """One core copies far more slowly than the bus does. So each takes a lane of the pinned memory for itself."""
+        source = host.reshape(-1).view(BYTE)
+        size = len(self._staging) // _LANES
+
+        def send_through(lane: int) -> None:
+            with on_gpu(self._number):
+                sent = cupy.cuda.Event(disable_timing=True)
+                for first in range(lane * size, len(source), _LANES * size):
+                    current_team().check()
+                    piece = source[first : first + size]
+                    self._staging[lane * size :][: len(piece)] = piece
+                    self._start_copy(target.data.ptr + first, self._address + lane * size, len(piece))
+                    self.stream.record(sent).synchronize()  # only a few such copies can be ahead of it
+
         wait(self.stream.record(cupy.cuda.Event(disable_timing=True)))
-        for first in range(0, host.nbytes, _UNSTAGED_BYTES):
-            current_team().check()
-            self._start_copy(
-                target.data.ptr + first, host.ctypes.data + first, min(_UNSTAGED_BYTES, host.nbytes - first)
-            )
+        current_team().for_each(send_through, range(min(_LANES, -(-len(source) // size))))
 
     def _start_copy(self, target: int, source: int, size: int) -> None:
         runtime.memcpyAsync(target, source, size, runtime.memcpyHostToDevice, self.stream.ptr)
@@ -115,17 +126,8 @@ class Queue:
 
 
 def copy_of(host: Array) -> Writer:
-    return functools.partial(_copy, host.reshape(-1))
-
-
-def _copy(flat: Array, first: int, piece: Array) -> None:
-    """Large copies use several threads, because one core copies more slowly than the bus does."""
-    source = flat[first : first + len(piece)]
-    if len(piece) <= _COPIED_PER_THREAD:
-        piece[:] = source
-        return
-    runs = (slice(at, at + _COPIED_PER_THREAD) for at in range(0, len(piece), _COPIED_PER_THREAD))
-    current_team().for_each(lambda run: np.copyto(piece[run], source[run], "unsafe"), runs)
+    flat = host.reshape(-1)
+    return lambda first, piece: np.copyto(piece, flat[first : first + len(piece)], "unsafe")
 
 
 class Inbox:
@@ -147,11 +149,10 @@ class Inbox:
         size = array.nbytes
         n_buffers = len(self._arrived)
         if self._room < size:
-            room = round_up(size * 3 // 2, 4096)
             self._outgrown.append(self._memory)
-            self._memory = pinned(self._number, n_buffers * room)
+            self._memory = pinned(self._number, n_buffers * round_up(size + size // 4, _PAGE))
             self._address = self._memory.ctypes.data
-            self._room = room
+            self._room = len(self._memory) // n_buffers // _PAGE * _PAGE
         turn = self._n_copies % n_buffers
         at = turn * self._room
         host = np.ndarray(array.size, array.dtype, self._memory, at)

@@ -38,7 +38,7 @@ class _Recordings:
     rooms: Array
     update: RecordedSums | None = None
     seeds: RecordedSums | None = None
-    sets: dict[tuple[bool, bool], RecordedSets] = field(default_factory=dict)  # by looking ahead, and by having seeds
+    sets: dict[bool, RecordedSets] = field(default_factory=dict)  # by whether it looks ahead
 
 
 class LocalGradient:
@@ -85,6 +85,7 @@ class LocalGradient:
         segments = self._sums.segments
         if engine.remote and self._recorded is None:
             self._recorded = _Recordings(self._rooms_for(request))
+            self._place_seed_rows()  # or the first seed would change the calls
         self._compute_seed_rows(request, None)
         if engine.remote and (answer := self._recorded_sets(request)) is not None:
             return answer
@@ -106,7 +107,7 @@ class LocalGradient:
     def _recorded_sets(self, request: Request) -> Pending[WorkingSets] | None:
         recorded = self._recorded
         assert recorded is not None
-        kind = len(request.busy) > 0, self._has_seed_rows
+        kind = len(request.busy) > 0
         if (sets := recorded.sets.get(kind)) is None:
             layout = self._sums.segments.data, self._active, self._starts, recorded.rooms
             sets = recorded.sets[kind] = RecordedSets(self._engine, *layout, request)
@@ -134,18 +135,22 @@ class LocalGradient:
         self._engine.choose(self._active, self._starts, changes, request, chosen)
         return Members.within(self._engine.fetch(chosen).copy(), request)
 
+    def _place_seed_rows(self) -> None:
+        if self._has_seed_rows:
+            return
+        self._active = self._active._replace(seed_rows=self._engine.allocate(self._sums.stride, FLOAT64))
+        if (self._magnitudes != 1).any():
+            scales = 1 / np.sqrt(np.maximum(self._magnitudes[self._rows], np.finfo(FLOAT64).tiny))
+            self._active = self._active._replace(scales=self._engine.placed(scales)[0])
+        self._has_seed_rows = True
+
     def _compute_seed_rows(self, request: Request, seed_data: Matrix | None) -> None:
         seeds = request.plans["seed"]
         in_use = seeds >= 0
         if not len(seeds := seeds[in_use]):
             return
         engine = self._engine
-        if not self._has_seed_rows:
-            self._active = self._active._replace(seed_rows=engine.allocate(self._sums.stride, FLOAT64))
-            if (self._magnitudes != 1).any():
-                scales = 1 / np.sqrt(np.maximum(self._magnitudes[self._rows], np.finfo(FLOAT64).tiny))
-                self._active = self._active._replace(scales=engine.placed(scales)[0])
-            self._has_seed_rows = True
+        self._place_seed_rows()
         out = self._active.seed_rows
         sources = seeds, starts_of(in_use), np.ones((len(seeds), 1))
         if (recorded := self._recorded) is not None:

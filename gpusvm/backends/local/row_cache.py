@@ -19,6 +19,7 @@ from gpusvm.runtime.jit import compiled
 from gpusvm.runtime.simd import item, store
 
 _FEWEST_CACHED_ROWS = 32  # a smaller cache would never be hit
+_GROWTH = 4  # freeing takes 0.5 ms a GB: doubling cost a large fit 4% of its time
 _FIRST_SLAB_BYTES = 256 << 20  # on a device, which allocates and frees this as quickly as anything smaller
 
 
@@ -107,7 +108,7 @@ class Segments:
         if self._placed < self.capacity:  # no hand has yet come round
             needed = int(self.slots.hands.max()) + count
             if needed > self._placed:
-                self._place(min(2 * needed, self.capacity))
+                self._place(_GROWTH * needed if 2 * _GROWTH * needed <= self.capacity else self.capacity)
 
     def forget(self) -> None:
         self.slots = Slots.empty(len(self.sizes), self.slots.n_keys, self.capacity)

@@ -23,11 +23,17 @@ from tests.emulator.machine import machine
 from tests.support import blobs, true_violations
 
 WORKING_SET = 128  # what the plan picks for these sizes and this cap
-LAYOUTS = {"fused": (6, 1.0), "cached": (200, 1.0), "sparse": (60, 0.1)}  # features and density
+LAYOUTS = {"fused": (6, 1.0), "cached": (12, 1.0), "sparse": (60, 0.1)}  # features and density
 # A round starts one graph for the update and one for the choice, each after a copy of its commands. A third copy brings
 # the answer. Neighbours take a graph and a copy more.
 CALLS = 5
 CALLS_FOR_NEIGHBOURS = 2
+
+
+@pytest.fixture(autouse=True)
+def narrow_rows_are_cached(monkeypatch):
+    for name in ("GPU_MANY_FEATURES", "GPU_MANY_TENSOR_FEATURES"):
+        monkeypatch.setattr(thresholds, name, LAYOUTS["cached"][0])
 
 
 class Round(NamedTuple):
@@ -270,7 +276,7 @@ def test_a_fit_does_without_pinned_memory(cuda, monkeypatch):
         ("sum_rows", 6000, 500, 130, 1),
         ("dense_product", 4096, 500, 8, 1),
         ("dense_product", 200, 4096, 8, 1),
-        ("sparse_product", 512, 8192, 100, 0.05),
+        ("sparse_product", 2048, 8192, 100, 0.05),
     ],
 )
 def test_few_targets_still_fill_a_large_card(launches, kernel, targets, sources, d, density):

@@ -193,7 +193,7 @@ def test_dense(place, dtype, tile, d):
         check_sums(product, K, normal(len(B), columns), place, dtype, 2)
 
 
-@pytest.mark.parametrize(("tile", "stages", "d"), [(32, 3, 32), (32, 2, 33), (128, 3, 97)])
+@pytest.mark.parametrize(("tile", "stages", "d"), [(32, 2, 32), (64, 2, 33), (128, 3, 97)])
 def test_tensor_tile(tensor_cores, place, tile, stages, d):
     """The rows have several units. The second tile of sources ends in its third strip, or just before it."""
     if stages * (tile + 256) * 128 > tensor_cores.shared_bytes:
@@ -280,19 +280,20 @@ def sparse_launches(A, B, place, gamma=GAMMA, differences=0, size=128):
     def run(job, targets, depth, *results):
         for low, high in ((0, 3), (3, m)):
             count = -(-(high - low) // size)
-            groups = d, place.source + low, place.source + high, size, room, at(0, np.ones(count * room // 4), INT32)
+            groups = d, place.source + low, place.source + high, size, room, at(0, np.ones(count * room // 4), FLOAT32)
             if not differences:
                 launch("build_panels", FLOAT32, (count,), 1024, *csr[5:9], *groups)
             operands = *csr, *groups, moved(two_tasks(n, m), place), gamma, 0.0, 0
             grid = -(-(n - 2) // targets), 2, depth or count
             name = variant(f"sparse_{job}", **macros)
-            launch(name, FLOAT32, grid, 256, *operands, *results, skipped_blocks=place.skipped // targets)
+            threads = 1024 if job == "product" else 256
+            launch(name, FLOAT32, grid, threads, *operands, *results, skipped_blocks=place.skipped // targets)
 
     def rows(out_rows, out):
         run("rows", 16, None, at(place.source, out_rows, INT64), out)
 
     def product(depth, coef, columns, *results):
-        run("product", 64, depth, at(place.source * columns, coef, FLOAT32), columns, *results)
+        run("product", 256, depth, at(place.source * columns, coef, FLOAT32), columns, *results)
 
     return rows, product
 
@@ -308,10 +309,29 @@ def test_sparse_rows(place, d, differences, size):
 
 @pytest.mark.parametrize("columns", [1, 2])
 def test_sparse_product(place, columns):
-    A = sparse_rows(69, 64, 40)
+    A = sparse_rows(261, 64, 40)
     B = sparse_rows(5 + 128 + 33, 64, 35)
     product = sparse_launches(A, B, place)[1]
     check_sums(product, kernel_matrix(A, B, "rbf", GAMMA), normal(B.shape[0], columns), place, FLOAT32, 2)
+
+
+def test_a_search_wraps_round_the_end_of_its_table(cuda):
+    """Both columns belong in the last of eight buckets."""
+    columns = np.flatnonzero((np.arange(1000) * 2654435769 % 2**32) >> 29 == 7)[:2]
+    B = sp.csr_matrix((np.tile([1.0, 2.0], 6), np.tile(columns, 6), 2 * np.arange(7)), (6, 1000))
+    place = PLACES[FORWARD]
+    check_rows(sparse_launches(B, B, place, size=1)[0], np.ones((6, 6)), place, FLOAT32)
+
+
+def test_sparse_shares_are_added_in_one_order(cuda):
+    """The coefficients differ so much in size that float64 rounds their sums."""
+    B = sp.csr_matrix((3 + 130 * 4, 4))
+    coef = normal(B.shape[0], 1) * 2.0 ** (40 * normal(B.shape[0], 1).clip(-1, 1))
+    place = PLACES[FORWARD]
+    product = sparse_launches(B[:3], B, place, 0.0, 1, size=4)[1]
+    for shift in range(3):
+        whole, divided = (sums_of(product, 3, np.roll(coef, 7 * shift), place, FLOAT32, depth) for depth in (1, 64))
+        assert (whole == divided).all()
 
 
 def test_sparse_shares_of_several_groups(place):
@@ -344,6 +364,12 @@ def test_clear_sums(place):
     sums = at(place.skipped, np.ones(131), FLOAT64)
     launch("clear_sums", FLOAT64, (2,), 128, sums, place.skipped + 130, skipped_blocks=place.skipped // 128)
     assert tail(sums, place.skipped).tolist() == [0] * 130 + [1]
+
+
+def test_the_first_variable_may_lose_all_its_flags(cuda):
+    flags = at(0, np.ones(2), np.dtype(np.uint8))
+    launch("set_flags", FLOAT64, (1,), 256, np.array([0, -1]), 2, flags)
+    assert flags.get().tolist() == [0, 1]
 
 
 def test_stored_shares_of_several_flushes(place):
@@ -467,14 +493,15 @@ def test_measure_sparse_rows(place, dtype):
     close(found, np.array([[x.sum() for x in parts], zeros, [x @ x for x in parts], negatives, zeros, faults]), FLOAT64)
 
 
-@pytest.mark.parametrize(("has_seeds", "looks_ahead", "stretched"), [(1, 0, 1), (1, 1, 5), (0, 0, 2)])
-def test_working_sets(place, has_seeds, looks_ahead, stretched):
+@pytest.mark.parametrize(("has_seeds", "looks_ahead", "blocks"), [(1, 0, 1), (1, 1, 67), (0, 0, 67), (1, 0, 133)])
+def test_working_sets(place, has_seeds, looks_ahead, blocks):
     """All values are whole multiples of a unit that float32 cannot hold, so there are ties and nothing is rounded."""
     unit = 1 + 2.0**-30
     chosen_bit = 16
-    blocks = 67  # the first problem's slices get two parts, and the last ones' the most
+    stretched = 1 + blocks // 16
     far = place.index
-    counts, sizes, slices = np.array([(1300, 720, 264), (31, 48, 520), (2100, 96, 9), (300, 16, 1), (200, 16, 2)]).T
+    counts, sizes, slices = np.array([(2200, 1904, 520), (31, 48, 33), (2100, 96, 9), (300, 16, 1), (200, 16, 2)]).T
+    slices = slices.clip(max=8 * blocks)
     starts = starts_of(counts)
     n = starts[-1]
     rng = np.random.default_rng(0)
@@ -484,6 +511,9 @@ def test_working_sets(place, has_seeds, looks_ahead, stretched):
     tied = starts[4] + np.array([0, 192])  # the best of a slice, which one thread reads both of
     v[tied] = 20 * unit
     flags[tied] = 1
+    lowest = np.array([0, starts[4] + 1])
+    v[lowest] = -20 * unit
+    flags[lowest] = 2
     scales = rng.choice([-2.0, -1, 1, 2], n)
     levels = 2.0**-148, 1, 1 + 2.0**-22, 1 + 2.0**-14, 1 + 255 * 2.0**-22, 4  # their keys differ in each digit
     nearness = rng.choice(levels, n, p=[0.3, 0.5, *[0.05] * 4])

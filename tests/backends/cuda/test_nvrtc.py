@@ -47,9 +47,11 @@ def compiled_log(source, options, architecture):
 
 def block_size(source, kernel, options):
     constants = {name: int(value) for name, value in re.findall(r"-D(\w+)=(\d+)", " ".join(options))}
-    for name, value in re.findall(r"constexpr int (\w+) = ([\w *]+);", source):
+    for name, value in re.findall(r"constexpr int (\w+) = ([\w *]+|\d+ / sizeof.real.);", source):
         with suppress(NameError):  # it belongs to the other tile
-            constants[name] = eval(value, {}, constants)
+            constants[name] = eval(
+                value.replace("/ sizeof(real)", f"// {4 if '-DREAL=float' in options else 8}"), {}, constants
+            )
     return constants[re.search(rf"__launch_bounds__\((\w+)[^)]*\)\s+{kernel}\(", source)[1]]
 
 

@@ -36,7 +36,7 @@ def test_a_recorded_fit_has_the_bits_of_one_that_is_not(small_rounds, monkeypatc
     from gpusvm.backends.cuda import engine, graph
 
     monkeypatch.setattr(
-        thresholds, "GPU", replace(thresholds.GPU, overlaps_from=float(overlaps_from), overlaps_up_to=1.0)
+        thresholds, "GPU", replace(thresholds.GPU, overlaps_from=float(overlaps_from), overlaps_from_update=0)
     )
     X, y = data_for(form, 150, k, d=d, density=density)
     starts = []
@@ -52,12 +52,12 @@ def test_a_recorded_fit_has_the_bits_of_one_that_is_not(small_rounds, monkeypatc
 
 
 @pytest.mark.parametrize("timing", [LATE, EARLY])
-@pytest.mark.parametrize("budget", [1 << 20, 60_000], ids=["its rows come along", "no room for both"])
+@pytest.mark.parametrize("budget", [2 << 20, 1_100_000], ids=["its rows come along", "no room for both"])
 def test_the_cache_grows_under_recorded_updates(small_rounds, memory, monkeypatch, budget, timing):
     """Each update has some sources of the last one. The fifth is too large for the recording, and so is a request."""
     monkeypatch.setattr("gpusvm.backends.local.row_cache._FIRST_SLAB_BYTES", 1)
     machine.timing = timing
-    n = 128
+    n = 512
     X = blobs(n, 12)[0]
     K = kernel_matrix(X, X, "rbf", GAMMA)
     rng = np.random.default_rng(0)
@@ -72,7 +72,7 @@ def test_the_cache_grows_under_recorded_updates(small_rounds, memory, monkeypatc
             members = gradient.working_sets(Request.of(1, [80 if turn == 6 else 16], [4]))().members
             chosen = members.positions[: members.findings[0]["size"]]
             assert len(chosen) >= 16 and np.abs(members.v[: len(chosen)] - v[chosen]).max() < 1e-4
-            sources = np.arange(12 * turn, 12 * turn + (60 if turn == 4 else 20))
+            sources = np.arange(30 * turn, 30 * turn + (60 if turn == 4 else 40))
             coef = rng.standard_normal((len(sources), 2))
             gradient.update(sources << 8 | 3, sources, one_run(len(sources)), coef)
             v = v - K[:, sources] @ coef[:, 0]
@@ -103,13 +103,13 @@ def test_a_recording_refuses_a_table_that_it_would_not_send(cuda):
 def test_a_fit_takes_little_more_memory_than_it_uses(memory):
     """On a card of 80 GB the cache may take 40, and all its rows would be 1.6 GB."""
     machine.capacity = memory.capacity = 80 << 30
-    X, y = blobs(20_000, 200, spread=0.1)
+    X, y = blobs(20_000, 600, spread=0.1)
     machine.twins = dict.fromkeys(("dense_rows", "sum_rows", "gather_dense"), lambda *_: None)
     with closing(select("cuda").open(HostMatrix(X), None)) as workspace:
         gradient = workspace.gram(KernelFunction("rbf", GAMMA)).gradient(FLOAT32)
         before = memory.used
         gradient.reset(np.arange(len(y)), one_run(len(y)), y * 1.0, y * 1.0, np.zeros(len(y), np.uint8))
-        assert 256 << 20 < memory.used < 400 << 20
+        assert 256 << 20 < memory.used < 1 << 30
         sizes = []
         memory.before_allocation = sizes.append
         gradient.reset(np.arange(len(y)), one_run(len(y)), y * 1.0, y * 1.0, np.zeros(len(y), np.uint8))
@@ -117,13 +117,12 @@ def test_a_fit_takes_little_more_memory_than_it_uses(memory):
 
 
 def test_data_that_fills_three_quarters_of_the_card_crosses_the_bus_once(emulator):
-    X, y = blobs(6000, 512, 3, spread=0.5)
+    X, y = blobs(6000, 512, 3, spread=0.2)
     X = X.astype(FLOAT32)
     emulator.twins = pytest.importorskip("benchmarks.rbf_twins").TWINS
     model = gpusvm.SVC(device="cuda", max_device_memory=X.nbytes / 0.75 / 2**20).fit(X, y)
-    large_copies = [size for size in emulator.copies if size > X.nbytes / 100]
     assert model.converged_.all() and true_violations(model, X, y).max() <= 2e-3
-    assert X.nbytes in large_copies and emulator.counts["streams"] == 1  # a second one would bring tiles
+    assert X.nbytes < emulator.counts["bytes to device"] < 1.5 * X.nbytes  # commands cross too
 
 
 def test_an_answer_does_not_keep_a_closed_gradient_alive(small_rounds, memory):

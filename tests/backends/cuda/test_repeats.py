@@ -29,12 +29,14 @@ def divides_its_sums(launches, kernel):
     [
         ("SVC", 2, 9, 1.0, "dense_product"),
         ("SVR", 2, 9, 1.0, "dense_product"),
-        ("SVC", 2, 200, 1.0, "sum_rows"),
+        ("SVC", 2, 40, 1.0, "sum_rows"),
         ("NuSVC", 4, 9, 1.0, "sum_rows"),
         ("SVC", 2, 400, 0.02, "sparse_product"),
     ],
 )
-def test_a_fit_repeats(launches, form, k, d, density, kernel):
+def test_a_fit_repeats(launches, monkeypatch, form, k, d, density, kernel):
+    for name in ("GPU_MANY_FEATURES", "GPU_MANY_TENSOR_FEATURES"):
+        monkeypatch.setattr(f"gpusvm.thresholds.{name}", 40)
     X, y = data_for(form, ROWS, k, d=d, density=density)
     results = set()
     for _ in range(FITS):  # the limit keeps the memory plan from following the card's other users

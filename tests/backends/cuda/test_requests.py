@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 from gpusvm.backends import select
 from gpusvm.backends.inputs import as_matrix
 from gpusvm.data.kernel_function import KernelFunction
 from gpusvm.data.matrix import HostMatrix
-from gpusvm.runtime.arrays import FLOAT32, FLOAT64, INT32
+from gpusvm.runtime.arrays import FLOAT32, FLOAT64, INT32, round_up, starts_of
 from tests.backends.test_interface import close
 from tests.emulator.machine import COPIES_EARLY, EARLY, LATE, machine
 from tests.support import blobs, kernel_matrix
@@ -70,10 +71,28 @@ def test_rows_and_sums(cuda, X, rows_lie, timing, is_copied):
             check(lambda out, c=coef: engine.contract(*operands, engine.pack_coefficients(c), out), expected, FLOAT64)
 
 
+@pytest.mark.parametrize("work_bytes", [1 << 20, 3000])
+def test_sparse_groups_have_exactly_the_room_that_they_need(cuda, work_bytes):
+    """No two rows share a column, so each entry takes a packet. The task starts amid a group."""
+    lengths = np.repeat([1, 2], [128, 256])
+    X = sp.csr_matrix((np.ones(lengths.sum()), np.arange(lengths.sum()), starts_of(lengths)), (384, 5000))
+    rows = np.arange(384)
+    tasks = np.array([[0, 16, 120, 260, 0, 16]])
+    with closing(select("cuda").open(HostMatrix(X), 0)) as workspace:
+        workspace.plan = replace(workspace.plan, work_bytes=work_bytes)
+        workspace.device.scratch_sizes = {}
+        engine = workspace.engine(KERNEL, FLOAT32)
+        out = engine.result(140 * 16, FLOAT32)
+        operands = engine.pack_targets(workspace.data, rows[250:266]), engine.pack_sources(workspace.data, rows)
+        engine.fill(*operands, tasks, rows - 120, out)
+        close(engine.fetch(out), kernel_matrix(X[120:260], X[250:266], "rbf", KERNEL.gamma).ravel(), FLOAT32)
+        assert workspace.device._scratch["panels"].size <= round_up(work_bytes, 16)
+
+
 def hold_a_launch(device, sums):
     """It adds 1 to three sums. No table of this launch but one is a multiple of 16 bytes long."""
-    tables = np.ones(3), np.zeros(1, np.int64), np.array([0, 3, 0, 1, 0, 0]), np.ones(1)
-    device.launch("sum_rows", FLOAT64, (1,), 128, *tables, 1, sums, np.zeros(1), np.zeros(1, INT32))
+    tables = np.ones(3, FLOAT32), np.zeros(1, np.int64), np.array([0, 3, 0, 1, 0, 0]), np.ones(1, FLOAT32)
+    device.launch("sum_rows", FLOAT32, (1,), 128, *tables, 1, sums, np.zeros(1), np.zeros(1, INT32))
 
 
 def test_tables_have_room_for_their_padding(cuda):

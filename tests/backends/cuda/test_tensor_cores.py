@@ -89,7 +89,7 @@ def test_rows_to_predict_may_be_far_larger_than_a_tensor_model_has_seen(launches
 
 @pytest.mark.parametrize(
     ("d", "name", "spread", "expected"),
-    [(64, "rbf", 1, True), (8, "rbf", 1, False), (64, "laplacian", 1, False), (64, "rbf", 100, False)],
+    [(17, "rbf", 1, True), (16, "rbf", 1, False), (64, "laplacian", 1, False), (64, "rbf", 100, False)],
     ids=["wide", "narrow", "no product", "differences"],
 )
 def test_what_takes_the_tensor_tile(d, name, spread, expected):

@@ -90,7 +90,6 @@ def test_pinned_memory_is_kept_while_a_copy_may_write_to_it(emulator, ending):
 @pytest.mark.parametrize("timing", [LATE, EARLY, COPIES_EARLY])
 def test_an_upload_waits_only_for_the_half_that_it_needs(emulator, card, monkeypatch, timing):
     monkeypatch.setattr("gpusvm.backends.cuda.transfers.HALF_BYTES", 4096)
-    monkeypatch.setattr("gpusvm.backends.cuda.transfers._COPIED_PER_THREAD", 100)
     emulator.timing = timing
     values = np.arange(9 * 512)
     target = card.scratch("result", len(values), values.dtype)
@@ -132,6 +131,21 @@ def test_a_prediction_starts_the_next_tile_before_it_waits(launches, monkeypatch
 
     np.testing.assert_allclose(Predictor(model, "cuda").map(HostMatrix(X), finish), expected, rtol=1e-4, atol=1e-4)
     assert launched == [3, 4, 6, 7, 7]
+
+
+@pytest.mark.parametrize("timing", [LATE, EARLY, COPIES_EARLY])
+@pytest.mark.parametrize("n", [3, 9 * 512 + 1])
+def test_a_data_set_goes_through_all_lanes_after_what_was_sent_before(cuda, monkeypatch, timing, n):
+    from gpusvm.backends.cuda.device import Device
+
+    monkeypatch.setattr("gpusvm.backends.cuda.transfers.HALF_BYTES", 4096)
+    machine.timing = timing
+    card = Device(0)
+    with team_of(3):
+        earlier = card.upload(np.full(5, -1), np.int64, card.budget)
+        data = card.upload_data(np.arange(n), card.budget)
+        later = card.upload(np.full(5, -2), np.int64, card.budget)
+    assert [card.fetch(array).tolist() for array in (earlier, data, later)] == [[-1] * 5, list(range(n)), [-2] * 5]
 
 
 def test_copies_refuse_what_they_would_misread(card):
