@@ -48,16 +48,19 @@ def publish(run, folder):
         sys.exit("this run was a rehearsal on the emulator, and its times say nothing of a GPU")
     if failed := [name for name, stage in stages.items() if stage["status"] not in ("passed", "incomplete")]:
         sys.exit(f"this run failed or did not end in {', '.join(failed)}: mend that before its times are published")
-    fits = list(with_published(stages.get("bench", {}).get("figures", {}).get("fits", [])))
+    figures = stages.get("bench", {}).get("figures", {})
+    fits = list(with_published(figures.get("fits", [])))
     if not any("fit_seconds" in fit for fit in fits):
         sys.exit("this run timed no fit: it needs the stage bench")
-    section = INTRODUCTION.format_map(run | run["machine"]) + "\n".join(tables.markdown(tables.FITS, fits)) + "\n\n"
+    section = INTRODUCTION.format_map(run | run["machine"])
+    for table in filter(None, (tables.markdown(tables.FITS, fits), tables.tile_table(figures.get("tiles", [])))):
+        section += "\n".join(table) + "\n\n"
     page = folder / "gpu.md"
     before, after = re.split(r"^## Measured speed\n.*?(?=^## )", page.read_text("utf-8"), flags=re.M | re.S)
     chart(fits, run["machine"]["card"]).savefig(folder / "gpu-times.png")
     (folder / "gpu.json").write_text(json.dumps(run, indent=1) + "\n", "utf-8")
     page.write_text(before + section + after, "utf-8")
-    print("Now revise what README.md, gpu.md and benchmarks.md say has not run on a card.")
+    print("Now revise the figures that README.md and the rest of gpu.md quote from it.")
 
 
 if __name__ == "__main__":

@@ -514,6 +514,9 @@ def test_working_sets(place, has_seeds, looks_ahead, blocks):
     lowest = np.array([0, starts[4] + 1])
     v[lowest] = -20 * unit
     flags[lowest] = 2
+    if blocks > 100:  # the first variable wins on the other side
+        v[0] = 20 * unit
+        flags[0] = 1
     scales = rng.choice([-2.0, -1, 1, 2], n)
     levels = 2.0**-148, 1, 1 + 2.0**-22, 1 + 2.0**-14, 1 + 255 * 2.0**-22, 4  # their keys differ in each digit
     nearness = rng.choice(levels, n, p=[0.3, 0.5, *[0.05] * 4])
@@ -564,3 +567,33 @@ def test_working_sets(place, has_seeds, looks_ahead, blocks):
         assert not has_seeds or FREE_KEY not in lists[2]
         flags[members] += chosen_bit
     assert (tail(stored, far) == flags).all() and (all_lists[3, -3:] == tail(rows[:1], 0)).all()
+
+
+def test_the_select_takes_exactly_the_largest_keys(cuda):
+    """Each problem wants another number of the same keys: all that reach some key, one more, or half of its equals."""
+    rng = np.random.default_rng(0)
+    levels = np.sort([0x7F << 24 | digit for digit in (255, 247, 240, 100, 8, 0)] + [0xFF00, 1])[::-1]
+    n = 2300
+    keys = rng.choice(np.append(levels, 0), n).astype(INT32)
+    reaching = np.array([(keys >= level).sum() for level in levels])
+    wanted = np.r_[reaching, reaching[:3] + 1, reaching[-1] - 20, n]
+    count = len(wanted)
+    request = Request.of(1, wanted, 1)
+    starts = n * np.arange(count + 1)
+    tallies = np.zeros((count, 1025), INT32)
+    tallies[:, 0] = wanted
+    selection = starts, np.tile(keys, count), cupy.asarray(tallies)
+    counts = at(0, np.ones(count * 72), INT64)
+    first_list = count * FINDINGS.itemsize // 8
+    out = at(0, np.zeros(first_list + 4 * request.seats), INT64)
+    zeros = np.zeros(count * n, INT64)
+    gradient = zeros.astype(FLOAT64), zeros.astype(np.uint8), zeros, np.zeros(1), zeros
+    for number in range(4):
+        launch("tally_digit", FLOAT64, (9, count), 256, *selection, number)
+    launch("count_members", FLOAT64, (9, count), 256, *selection, counts)
+    lists = first_list, request.seats, out
+    launch("seat_members", FLOAT64, (9, count), 256, *selection, counts, request.plans.view(INT64), *gradient, *lists)
+    words = out.get()
+    for p, size in enumerate(words[:first_list].view(FINDINGS)["size"]):
+        expected = np.sort((-keys).argsort(kind="stable")[: min(wanted[p], reaching[-1])])
+        assert np.array_equal(words[first_list + request.plans["first"][p] :][:size], starts[p] + expected)
