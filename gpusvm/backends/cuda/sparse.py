@@ -19,7 +19,7 @@ from gpusvm.data.matrix import Matrix
 from gpusvm.runtime.arrays import Array, DType
 
 # These sizes must agree with kernels/sparse.cu, kernels/groups.cuh and kernels/panels.cu.
-_THREAD_BYTES = 4096  # over the size of a number, the threads of a product's block. A target has four of them
+_THREAD_BYTES = 4096  # a product's block has this many threads over the size of a number, and a target for every four
 _ROW_THREADS = 256
 _ROW_TARGETS = 16
 _SHARES = 64

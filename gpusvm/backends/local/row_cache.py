@@ -19,7 +19,7 @@ from gpusvm.runtime.jit import compiled
 from gpusvm.runtime.simd import item, store
 
 _FEWEST_CACHED_ROWS = 32  # a smaller cache would never be hit
-_GROWTH = 4  # freeing takes 0.5 ms a GB: doubling cost a large fit 4% of its time
+_GROWTH = 4  # freeing takes 0.5 ms a GB: doubling cost a large fit up to 4% of its time
 _FIRST_SLAB_BYTES = 256 << 20  # on a device, which allocates and frees this as quickly as anything smaller
 
 
