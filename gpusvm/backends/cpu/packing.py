@@ -43,10 +43,8 @@ class Packed(NamedTuple):
     most_slots: int = 0
 
 
-def pack_dense(
-    data: HostMatrix, rows: Array, centre: Array, n_lanes: int, dtype: DType, term: Term, out: Array | None = None
-) -> Packed:
-    values = aligned_empty(len(rows) * data.n_columns, dtype) if out is None else out
+def pack_dense(data: HostMatrix, rows: Array, centre: Array, n_lanes: int, dtype: DType, term: Term) -> Packed:
+    values = aligned_empty(len(rows) * data.n_columns, dtype)
     norms = np.empty(len(rows), dtype)
 
     def pack(queue: Array) -> None:

@@ -66,7 +66,6 @@ class LocalGradient:
         engine.clear(totals)
         first_v, placed_flags, sum_at, placed_rows = engine.placed(self._first_v, flags.copy(), sums.at, rows)
         self._active = ActiveVariables(first_v, placed_flags, sum_at, totals, placed_rows, totals[:0], totals[:0])
-        self._has_seed_rows = False
         self._recorded = None
         segments = sums.segments
         is_selective = (
@@ -136,13 +135,12 @@ class LocalGradient:
         return Members.within(self._engine.fetch(chosen).copy(), request)
 
     def _place_seed_rows(self) -> None:
-        if self._has_seed_rows:
+        if len(self._active.seed_rows):
             return
         self._active = self._active._replace(seed_rows=self._engine.allocate(self._sums.stride, FLOAT64))
         if (self._magnitudes != 1).any():
             scales = 1 / np.sqrt(np.maximum(self._magnitudes[self._rows], np.finfo(FLOAT64).tiny))
             self._active = self._active._replace(scales=self._engine.placed(scales)[0])
-        self._has_seed_rows = True
 
     def _compute_seed_rows(self, request: Request, seed_data: Matrix | None) -> None:
         seeds = request.plans["seed"]
