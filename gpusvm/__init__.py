@@ -36,10 +36,10 @@ if TYPE_CHECKING:
     from gpusvm.estimators.regressors import QuantileSVR as QuantileSVR
     from gpusvm.estimators.search.grid import GridSearchCV as GridSearchCV
     from gpusvm.estimators.search.grid import RandomizedSearchCV as RandomizedSearchCV
-    from gpusvm.estimators.search.permutations import permutation_test_score as permutation_test_score
     from gpusvm.estimators.search.validation import cross_val_predict as cross_val_predict
     from gpusvm.estimators.search.validation import cross_val_score as cross_val_score
     from gpusvm.estimators.search.validation import cross_validate as cross_validate
+    from gpusvm.estimators.search.validation import permutation_test_score as permutation_test_score
     from gpusvm.estimators.wrappers.multi_output import MultiOutputClassifier as MultiOutputClassifier
     from gpusvm.estimators.wrappers.multi_output import MultiOutputRegressor as MultiOutputRegressor
     from gpusvm.estimators.wrappers.one_vs_rest import OneVsRestClassifier as OneVsRestClassifier
@@ -70,7 +70,7 @@ _HOMES = {
     "cross_val_score": "estimators.search.validation",
     "cross_validate": "estimators.search.validation",
     "cross_val_predict": "estimators.search.validation",
-    "permutation_test_score": "estimators.search.permutations",
+    "permutation_test_score": "estimators.search.validation",
     "to_sklearn": "estimators.conversion",
     "from_sklearn": "estimators.conversion",
     "patch_sklearn": "estimators.patch",

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from functools import partial
 from typing import Any
 
 import numpy as np
+
+from gpusvm.runtime.caller import warn_caller
 
 try:
     import dask
@@ -65,7 +66,7 @@ def fit(estimator: Any, X: Any, y: Any = None, *, sample_weight: Any = None, cli
             except RowsChanged as error:
                 if not tries_left:
                     raise
-                warnings.warn(f"the fit starts again, since {error}", stacklevel=2)
+                warn_caller(f"the fit starts again, since {error}")
     if (names := column_names(X)) is not None:
         estimator.feature_names_in_ = names
     return estimator
@@ -100,10 +101,9 @@ def predict(estimator: Any, X: Any, *, method: str = "predict") -> Any:
     if X.shape[1] != model.n_features:
         raise ValueError(f"X has {X.shape[1]} features, but the model is expecting {model.n_features}")
     if shuffles(X):
-        warnings.warn(
+        warn_caller(
             "X comes out of a shuffle, so its rows have no fixed order, and these predictions may not line up with "
-            "another column of it: persist() the frame first",
-            stacklevel=2,
+            "another column of it: persist() the frame first"
         )
     X = X if dask.is_dask_collection(X) else da.from_array(X, ("auto", -1), asarray=False)
     blocks = row_blocks(X)

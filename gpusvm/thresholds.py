@@ -52,8 +52,7 @@ CPU_FIRST_TOUCH_COST = 220
 # Class pairs share their classes' packed rows, unless they need too few of them.
 SHARED_PACKING_FROM = 0.85  # of its classes' rows: a problem with fewer active ones packs them for itself (fashion)
 
-# A search starts each fold from a rough solution on all rows.
-FOLDS_THAT_REPAY_A_START = 3  # the rough solution costs about as much as two folds save (searches)
+# A search starts each fold from its own solution for a neighbouring candidate.
 FURTHEST_START = 3.0  # a factor in gamma: undoing a start from further away costs what it saves (random searches)
 
 # On a GPU. These were measured on an H200.

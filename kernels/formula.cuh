@@ -64,9 +64,9 @@ __device__ inline real cosine(real dot, real x_norm, real z_norm) {
     return dot == 0 ? 0 : dot / multiply_add(lengths, (real)0, lengths);
 }
 
-// (1 + r + square_share·r²)·exp(−r).
+// (1 + r + square_share·r²)·exp(−r). A distance that overflowed to NaN is the furthest.
 __device__ inline real matern(real r_squared, real square_share) {
-    const real r = lesser(sqrt(greater(r_squared, ZERO)), FURTHEST);
+    const real r = lesser(sqrt(fabs(r_squared)), FURTHEST);
     return multiply_add(r, multiply_add(r, square_share, (real)1), (real)1) * decay((real)1, r);
 }
 

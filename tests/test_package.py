@@ -19,6 +19,7 @@ from tests.support import ROOT, blobs, python, required, write_libsvm
 LAYERS = [
     "version",
     "old_names",
+    "private_names",
     "thresholds",
     "runtime",
     "data",
@@ -68,7 +69,7 @@ def test_imports_point_one_way():
             assert imported != "gpusvm", f"{module} imports the package's root"
             assert top != "gpusvm" or LAYERS.index(rest[0]) <= LAYERS.index(layer), (module, imported)
             assert top not in ("cupy", "cupyx") or module.startswith("gpusvm.backends.cuda"), module
-            assert top != "sklearn" or layer in ("estimators", "diagnostics"), module
+            assert top != "sklearn" or layer in ("private_names", "estimators", "diagnostics"), module
 
 
 def test_every_import_is_declared():

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import os
 import re
-import warnings
 from typing import TYPE_CHECKING, Any
 
 from gpusvm.backends.choice import CPU_NAMES, choose, cuda_obstacle, warn_of_fallback
+from gpusvm.runtime.caller import warn_caller
 
 if TYPE_CHECKING:
     from gpusvm.backends.interface import LocalBackend
@@ -33,11 +33,10 @@ def gpu_number(device: str | int | None, of_data: int | None = None) -> int | No
             raise RuntimeError(f"device={device!r} asks for CUDA, but {obstacle}; or use device='cpu'")
         _cuda_process = os.getpid()
     if _cuda_process != os.getpid():
-        warnings.warn(
+        warn_caller(
             "CUDA does not work in a forked process, so gpusvm runs on the CPU here; "
             "start workers with the 'spawn' method to use the GPU",
             RuntimeWarning,
-            stacklevel=2,
         )
         return None
     from gpusvm.backends.cuda.probe import count_gpus, current_gpu

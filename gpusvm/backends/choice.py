@@ -8,10 +8,10 @@ import importlib.util
 import os
 import subprocess
 import sys
-import warnings
 from typing import NamedTuple
 
 from gpusvm.backends.cuda import DRIVER_LIBRARY
+from gpusvm.runtime.caller import warn_caller
 
 # CUDA 13 needs at least this compute capability and this driver. CUDA 12 serves all other machines.
 _OLDEST_CARD_13 = 7.5
@@ -93,4 +93,4 @@ def choose(wanted: str) -> Choice:
 
 
 def warn_of_fallback(obstacle: str) -> None:
-    warnings.warn(f"gpusvm runs on the CPU although this machine has a GPU: {obstacle}", RuntimeWarning, 3)
+    warn_caller(f"gpusvm runs on the CPU although this machine has a GPU: {obstacle}", RuntimeWarning)

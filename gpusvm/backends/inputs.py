@@ -28,13 +28,17 @@ def is_on_device(array: Any) -> bool:
     return hasattr(array, "__cuda_array_interface__")
 
 
-def shape_of(array: Any) -> tuple[int, ...]:
-    """Neither DLPack nor the CUDA array interface promises a `shape` attribute."""
+def indexable(array: Any) -> Any:
+    """Neither DLPack nor the CUDA array interface promises a shape or indexing, so such an array becomes CuPy's."""
     if not is_on_device(array):
-        return np.shape(array)
+        return array
     from gpusvm.backends.cuda.device_matrix import as_cupy
 
-    return as_cupy(array).shape
+    return as_cupy(array)
+
+
+def shape_of(array: Any) -> tuple[int, ...]:
+    return indexable(array).shape if is_on_device(array) else np.shape(array)
 
 
 def on_host(array: Any) -> Any:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, NamedTuple
 
 import dask
@@ -11,7 +10,9 @@ import scipy.sparse as sp
 from dask.utils import key_split
 
 from gpusvm.backends import inputs
+from gpusvm.private_names import are_aligned
 from gpusvm.runtime.arrays import Array, Rows
+from gpusvm.runtime.caller import warn_caller
 
 _PARTITION_BYTES = 16 << 20  # data in memory is cut to this size, since a loading worker holds one beside its shard
 _VECTOR = "gpusvm vector {}"
@@ -63,17 +64,14 @@ def in_one_plan(X: Any, vectors: list[Any]) -> tuple[Any, list[int]]:
     joined: list[int] = []
     for k, vector in enumerate(vectors):
         if _is_frame(X) and _is_frame(vector):
-            from dask.dataframe.dask_expr._expr import are_co_aligned
-
             column = vector[vector.columns[0]] if vector.ndim == 2 and len(vector.columns) == 1 else vector
-            if column.ndim == 1 and are_co_aligned(X.expr, column.expr):
+            if column.ndim == 1 and are_aligned(X, column):
                 X = X.assign(**{_VECTOR.format(k): column})
                 joined.append(k)
     if any(np.ndim(vector) and shuffles(X) != shuffles(vector) for k, vector in enumerate(vectors) if k not in joined):
-        warnings.warn(
+        warn_caller(
             "X and its labels or weights come out of separate plans with a shuffle, so their rows may not line up: "
-            "pass columns of one Dask data frame, or persist() the frame before you take them from it",
-            stacklevel=2,
+            "pass columns of one Dask data frame, or persist() the frame before you take them from it"
         )
     return X, joined
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import asyncio
 import pickle
 import time
-import warnings
 from collections.abc import Callable, Coroutine, Sequence
 from concurrent.futures import CancelledError, wait
 from typing import Any, TypeVar
 
 from distributed import KilledWorker
 from distributed.protocol import to_serialize
+
+from gpusvm.runtime.caller import warn_caller
 
 Result = TypeVar("Result")
 PATIENCE = 20.0  # seconds to wait for a worker when none can work
@@ -53,7 +54,7 @@ def live_workers(client: Any, max_time: float | None = None) -> dict[str, int]:
             raise RuntimeError(_why_none_works(client))
         if waited > PATIENCE and not has_warned:
             has_warned = True
-            warnings.warn(f"the Dask cluster has no worker yet: waiting up to {limit:.0f} s for one", stacklevel=2)
+            warn_caller(f"the Dask cluster has no worker yet: waiting up to {limit:.0f} s for one")
         time.sleep(POLL)
     return workers
 

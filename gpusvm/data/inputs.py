@@ -93,3 +93,12 @@ def require_class_count(count: int) -> None:
             f"the labels hold {count:,} classes, and the limit is {MAX_CLASSES:,}: "
             "are they row ids, or the targets of a regression?"
         )
+
+
+def missing_in(labels: Array) -> Array:
+    """Mark None, NaN and pandas's NA. The last two are not known to equal themselves."""
+    if labels.dtype.kind != "O":
+        return labels != labels
+    return np.frompyfunc(
+        lambda label: label is None or not isinstance(same := label == label, bool | np.bool_) or not same, 1, 1
+    )(labels).astype(bool)

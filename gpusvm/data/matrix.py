@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +13,7 @@ import scipy.sparse as sp
 from gpusvm import thresholds
 from gpusvm.data.kernel_function import KernelFunction, Term
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, DType, Rows, read_only, sizes_of, spread_sample
+from gpusvm.runtime.forks import cached_property
 from gpusvm.runtime.jit import compiled, compiled_sums
 from gpusvm.runtime.simd import item
 from gpusvm.runtime.threads import current_team
@@ -192,7 +192,7 @@ class HostMatrix(Matrix):
 
     # Choosing a layout costs more than a linear model's prediction, which needs none.
     @cached_property
-    def is_sparse(self) -> bool:  # type: ignore[override]
+    def is_sparse(self) -> bool:
         return _faster_as_sparse(self.original)
 
     @cached_property
@@ -202,7 +202,7 @@ class HostMatrix(Matrix):
         return np.unique(rows.indices) if is_wide and self.is_sparse else None
 
     @cached_property
-    def n_columns(self) -> int:  # type: ignore[override]
+    def n_columns(self) -> int:
         return self.shape[1] if self.used_columns is None else len(self.used_columns) + 1
 
     def __getattr__(self, name: str) -> Array:

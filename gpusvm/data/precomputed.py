@@ -8,12 +8,15 @@ from gpusvm.data.inputs import require_finite
 from gpusvm.data.kernel_function import KernelFunction
 from gpusvm.data.matrix import HostMatrix, Matrix
 from gpusvm.runtime.arrays import Array, read_only, run_numbers
+from gpusvm.runtime.blas import serial_blas
+from gpusvm.runtime.forks import cached_property
 from gpusvm.runtime.jit import compiled
 from gpusvm.runtime.simd import claim, item
 from gpusvm.runtime.threads import share_items
 
 _FAR_FROM_SYMMETRIC = 0.1  # ‖K − Kᵀ‖ / ‖K‖: noise in the entries stays far below, and a triangle gives about 1.4
 _ROUNDINGS = 64  # of the largest entry, by which two ways to compute an entry can differ
+_LEAST_NOISE = 1e-10  # of the diagonal: float64 entries from expanded distances lose several digits
 _SQUARE = 64  # the side of the squares that are compared with their mirror images, both in the first cache
 
 
@@ -53,6 +56,18 @@ class PrecomputedMatrix(HostMatrix):
             f"a kernel matrix must be symmetric, but K[{row}, {column}] is {self._entries[row, column]:g} and "
             f"K[{column}, {row}] is {self._entries[column, row]:g}: fill both triangles, or pass (K + K.T) / 2"
         )
+
+    @cached_property
+    def is_definite(self) -> bool:
+        """Whether Cholesky's factorisation of K + δI exists, where δ allows for the rounding of the entries."""
+        from scipy.linalg.lapack import dpotrf
+
+        n = len(self.values)
+        shifted = np.array(self.values, np.float64)
+        noise = max(_ROUNDINGS / 4 * np.sqrt(n) * np.finfo(self._entries.dtype).eps, _LEAST_NOISE)
+        shifted.flat[:: n + 1] += noise * (np.abs(shifted.diagonal()).max() or 1)
+        with serial_blas():
+            return not dpotrf(shifted.T, clean=False, overwrite_a=True)[1]
 
     def magnitudes(self, kernel: KernelFunction) -> Array:
         return np.abs(self.values.diagonal()).astype(np.float64)

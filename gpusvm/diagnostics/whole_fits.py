@@ -22,7 +22,7 @@ from gpusvm.diagnostics.throughput import gemm_gflops, median_seconds, seconds_o
 from gpusvm.estimators.catalogue import ESTIMATORS
 from gpusvm.estimators.certification import certify
 from gpusvm.estimators.search.grid import GridSearchCV
-from gpusvm.estimators.stored_pipelines import best_of
+from gpusvm.estimators.unwrapping import chosen
 from gpusvm.runtime.arrays import Rows
 from gpusvm.runtime.blas import blas_threads
 from gpusvm.runtime.machine import thread_count
@@ -116,7 +116,7 @@ def measure(library: Library, case: Case, data_file: str, budget: float) -> Iter
         model = search(model, {"C": case.searched_C}, scoring="accuracy", cv=folds, error_score="raise")
     fit = functools.partial(model.fit, X, y)
     timing = without_compilation(lambda: _first_fit(fit, library.uses_our_cuda))
-    n_support = len(set(best_of(model).support_.tolist()))  # cuML lists a row once for each class pair that uses it
+    n_support = len(set(chosen(model).support_.tolist()))  # cuML lists a row once for each class pair that uses it
     yield _with_card_share(timing) | {"support_vectors": n_support}
     if timing["fit_seconds"] < _LONG:
         yield _with_card_share(timing | {"fit_seconds": median_seconds(fit, budget)})

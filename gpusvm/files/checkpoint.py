@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import os
 import time
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -15,6 +14,7 @@ import numpy as np
 from gpusvm.files.archive import read_archive, refusing_damage, write_archive
 from gpusvm.files.atomic import PathLike, reason, remove_partials, require_output
 from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.caller import warn_caller
 
 VERSION = 1
 _FIRST_INTERVAL = 0.5  # seconds
@@ -68,7 +68,7 @@ class Checkpoint:
         except OSError as error:
             if not self._has_warned:
                 self._has_warned = True
-                warnings.warn(f"the fit goes on without a new checkpoint: {reason(error)}", stacklevel=2)
+                warn_caller(f"the fit goes on without a new checkpoint: {reason(error)}")
 
     def save_if_due(self, seconds: float) -> None:
         if seconds >= self._due:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -25,6 +24,7 @@ from gpusvm.model import Model
 from gpusvm.model.fitted import Target
 from gpusvm.model.targets import TAG
 from gpusvm.runtime.arrays import Array, Rows
+from gpusvm.runtime.caller import warn_caller
 from gpusvm.runtime.sparse import with_width
 
 
@@ -89,10 +89,7 @@ def _aligned(rows: TextRows, model: Model, name: str) -> Rows:
         return with_width(features, width + 1)[:, 1:]
     if not (first and rows.uses_index_zero):
         return with_width(features, width, -first)
-    warnings.warn(
-        f"{name} uses index 0, which the training data did not: if its indices start at 0, they are off by one",
-        stacklevel=2,
-    )
+    warn_caller(f"{name} uses index 0, which the training data did not: if its indices start at 0, they are off by one")
     moved = sp.csr_matrix(
         (features.data, np.where(features.indices == 0, width, features.indices - 1), features.indptr),
         (features.shape[0], width + 1),

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +18,7 @@ from gpusvm.files.tables.columns import TypedColumns
 from gpusvm.files.tables.roles import Roles, roles_of
 from gpusvm.files.tables.table import Table
 from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.caller import warn_caller
 from gpusvm.runtime.sparse import with_width
 
 _WHOLE = re.compile(r"[+-]?\d+(\.0)?")
@@ -65,10 +65,9 @@ def training_set(request: Request, precomputed: bool, needs_label: bool, numeric
         dataset.preprocessing = {"table": schema, "scaling": learnt}
     elif not precomputed and (wild := scaling.wildly_different(dataset.X)):
         feature = feature_namer(dataset.preprocessing, dataset.first_index)(wild[0])
-        warnings.warn(
+        warn_caller(
             f"the features' ranges differ wildly (feature {feature} spans "
-            f"{wild[1]:,.6g} to {wild[2]:,.6g}): try --scale",
-            stacklevel=2,
+            f"{wild[1]:,.6g} to {wild[2]:,.6g}): try --scale"
         )
     return dataset
 
@@ -77,10 +76,9 @@ def _tags(rows: TextRows, name: str) -> dict[str, Array]:
     if not (tags := rows.tags()):
         raise UnreadableFile(f"{name} has no labels: a label must come before a row's pairs")
     if not any(rows.label_sets.values()):
-        warnings.warn(
+        warn_caller(
             f"{name}, line {min(rows.label_sets)} has no label, so the file is read as multi-label, "
-            "though no row has two labels",
-            stacklevel=2,
+            "though no row has two labels"
         )
     return tags
 
@@ -113,10 +111,9 @@ def _labels(typed: TypedColumns, label: int, roles: Roles, request: Request, num
         return typed.numbers(label, "" if numeric else encoding.TYPO_HINT)
     names, codes = typed.categories(label, fold_truth_values=False)
     if len(names) > max(_FEW_CLASSES, len(codes) // 2):
-        warnings.warn(
+        warn_caller(
             f"the label, column {typed.table.names[label]!r}, has {len(names):,} classes in {len(codes):,} rows: "
-            "--label names another column",
-            stacklevel=2,
+            "--label names another column"
         )
     return np.array([*names, ""])[codes]
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +13,7 @@ from gpusvm.data.matrix import HostMatrix
 from gpusvm.linear.long_steps import awaited, checked_slices
 from gpusvm.linear.rows import FlatRows, add_row, flat_rows, row_dot
 from gpusvm.runtime.arrays import CACHE_LINE, FLOAT64, Array, spread_sample
+from gpusvm.runtime.forks import cached_property
 from gpusvm.runtime.jit import compiled
 from gpusvm.runtime.simd import item, store
 from gpusvm.runtime.threads import current_team

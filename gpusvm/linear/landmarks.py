@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ from gpusvm.data.matrix import HostMatrix, Matrix
 from gpusvm.linear.features import Preconditioner, sampled_inverse
 from gpusvm.linear.long_steps import WORK_PER_CALL, awaited, checked_slices
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, DType
+from gpusvm.runtime.forks import cached_property
 from gpusvm.runtime.threads import current_team
 from gpusvm.training.settings import Settings
 

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 import scipy.sparse as sp
 
 from gpusvm.data.matrix import HostMatrix, Matrix, dense
 from gpusvm.model.fitted import Model
 from gpusvm.runtime.arrays import Array, Rows, read_only
+from gpusvm.runtime.forks import cached_property
 from gpusvm.runtime.jit import compiled, compiled_sums
 from gpusvm.runtime.simd import claim, item, prefetch, store
 from gpusvm.runtime.sparse import used_columns

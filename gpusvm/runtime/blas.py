@@ -9,9 +9,12 @@ from contextlib import ExitStack, contextmanager
 
 from threadpoolctl import ThreadpoolController
 
+from gpusvm.runtime.forks import free_in_children
+
 _lock = threading.Lock()
 _limit = ExitStack()
 _users = 0
+free_in_children(_lock)
 
 
 @functools.cache

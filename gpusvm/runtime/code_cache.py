@@ -16,7 +16,6 @@ import pickle
 import sys
 import tempfile
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from enum import EnumType
@@ -30,6 +29,7 @@ import numpy as np
 
 from gpusvm.runtime import signatures
 from gpusvm.runtime.ahead import helpers
+from gpusvm.runtime.caller import warn_caller
 from gpusvm.runtime.display import announce_compilation
 
 try:
@@ -192,4 +192,4 @@ def why_code_is_lost() -> str:
 
 @functools.cache
 def _warn_once(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=1)
+    warn_caller(message, RuntimeWarning)

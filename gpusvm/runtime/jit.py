@@ -11,8 +11,10 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 
 from gpusvm.runtime import code_cache
+from gpusvm.runtime.forks import free_in_children
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 with suppress(ImportError, AttributeError):
@@ -35,6 +37,7 @@ _OPTIONS |= _if_supported(_nrt=False, no_cfunc_wrapper=True)
 _REGROUPING = {"reassoc", "contract"}
 _SWITCHING = threading.RLock()
 _IS_DISABLED = numba.config.DISABLE_JIT
+free_in_children(global_compiler_lock)
 
 
 @contextmanager

@@ -6,11 +6,13 @@ import ctypes
 import functools
 import math
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
+_MAPPED = Path("/proc/self/statm")
 _ASSUMED_MEMORY = 8 << 30  # where the system does not say
 
 
@@ -69,19 +71,26 @@ def _memory_limit() -> float:
     return min(_physical_memory() or math.inf, container_memory())
 
 
-def memory_bytes() -> int:
-    return int(_memory_limit()) if _memory_limit() < math.inf else _ASSUMED_MEMORY
+def _left_by_ulimit() -> float:
+    """What `ulimit -v` and `ulimit -d` leave. They count all that is mapped, whether it was touched or not."""
+    if sys.platform != "linux":  # no other system enforces them
+        return math.inf
+    import resource
+
+    left = math.inf
+    for kind, field in (resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            left = min(left, limit - int(_MAPPED.read_text().split()[field]) * resource.getpagesize())
+    return max(left, 0)
 
 
 def most_data_bytes() -> float:
-    """What this process could hold at best, with `ulimit -v` too; infinite where the system does not say."""
-    try:
-        import resource
+    """What this process could hold at best; infinite where the system does not say."""
+    return min(_memory_limit(), _left_by_ulimit())
 
-        limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    except ImportError:
-        return _memory_limit()
-    return min(_memory_limit(), limit if limit > 0 else math.inf)
+
+def memory_bytes() -> int:
+    return int(most) if (most := most_data_bytes()) < math.inf else _ASSUMED_MEMORY
 
 
 @functools.cache
@@ -99,5 +108,7 @@ def thread_count(n_jobs: int | None) -> int:
 
 
 def cache_bytes(megabytes: float | None) -> int:
-    """The row cache's budget: a quarter of the memory unless the user names one."""
-    return memory_bytes() // 4 if megabytes is None else int(min(megabytes * 2**20, _memory_limit(), 2**62))
+    """The row cache's budget: a quarter of the memory unless the user names one, and of what ulimit leaves."""
+    if megabytes is None:
+        return memory_bytes() // 4
+    return int(min(megabytes * 2**20, _memory_limit(), _left_by_ulimit() / 4, 2**62))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from gpusvm.backends.interface import Gram
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, DType
 from gpusvm.runtime.blas import serial_blas
+from gpusvm.runtime.forks import cached_property
 from gpusvm.runtime.outcome import Outcome
 from gpusvm.runtime.threads import current_team
 from gpusvm.solver.monitor import Monitor

@@ -6,8 +6,6 @@ symmetric to the bit, and the sums take the steps of `tiles.sweep`, so a row get
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from gpusvm.backends.cpu.engine import CpuEngine
@@ -17,6 +15,7 @@ from gpusvm.backends.local.expansion import Expansion
 from gpusvm.backends.local.tasks import padded, task_table
 from gpusvm.data.matrix import Matrix
 from gpusvm.runtime.arrays import Array, round_up
+from gpusvm.runtime.forks import cached_property
 from gpusvm.runtime.jit import compiled
 from gpusvm.runtime.simd import LINE_BYTES, add_in_float64, filled, fma, item, lanes, load_line
 

@@ -86,7 +86,7 @@ def kernel_function(formula: Formula, argument: Any, x_norms: Any, z_norm: float
         exponent = absolute(x) * (-2 * LOG2_E)
     elif profile != DECAY:  # (1 + r)·exp(−r) with r² = 6γD, or (1 + r + r²/3)·exp(−r) with r² = 10γD
         square = argument * (formula.gamma * (6 if profile == _MATERN32 else 10))
-        r = _smaller(square_root(_larger(square, 0)), _FURTHEST)
+        r = _smaller(square_root(absolute(square)), _FURTHEST)  # a distance that overflowed to NaN is the furthest
         exponent = r * -LOG2_E
         factor = fma(r, fma(r, 0.0 if profile == _MATERN32 else 1 / 3, 1), 1)
     e = exp2(exponent)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from gpusvm.data.matrix import HostMatrix, Matrix
 from gpusvm.data.precomputed import PrecomputedMatrix
 from gpusvm.runtime.arrays import Array, DType, read_only, spread_sample
 from gpusvm.runtime.blas import serial_blas
+from gpusvm.runtime.forks import cached_property
 from gpusvm.runtime.jit import compiled
 from gpusvm.runtime.simd import claim, item, store
 from gpusvm.runtime.threads import current_team, share_items

@@ -5,8 +5,6 @@ NVIDIA's manual leaves their rounding open, and a card may be newer than gpusvm.
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
 from gpusvm import thresholds
@@ -18,6 +16,7 @@ from gpusvm.backends.local.tasks import task_table
 from gpusvm.data.kernel_function import RBF, KernelFunction
 from gpusvm.data.matrix import HostMatrix
 from gpusvm.runtime.arrays import FLOAT32
+from gpusvm.runtime.caller import warn_caller
 
 _ROWS = 32  # every lane of a product, in few enough bytes for the least memory plan
 _FEATURES = 70  # past two chunks
@@ -49,11 +48,10 @@ def trusts_tensor_cores(device: Device, plan: MemoryPlan) -> bool:
             roundings = roundings_between_tiles(device, plan)
         _verdicts[device.number] = roundings <= MOST_ROUNDINGS  # NaN fails
         if not _verdicts[device.number]:
-            warnings.warn(
+            warn_caller(
                 f"the tensor cores of GPU {device.number} differ from its ordinary units by {roundings:.3g} roundings, "
                 "so gpusvm does without them: results stay right, but wide data is slower. Please report this, with "
                 "what `gpusvm check` prints",
                 RuntimeWarning,
-                stacklevel=1,
             )
     return _verdicts[device.number]

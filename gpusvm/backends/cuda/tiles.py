@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from gpusvm.backends.precision import needs_differences
 from gpusvm.data.kernel_function import KernelFunction
 from gpusvm.data.matrix import Matrix
 from gpusvm.runtime.arrays import FLOAT64, INT32, Array, DType
+from gpusvm.runtime.forks import cached_property
 
 FUSED_COLUMNS = 2
 

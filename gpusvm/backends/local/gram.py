@@ -6,7 +6,7 @@ import math
 import threading
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from gpusvm.backends.local.sums import Sums
 from gpusvm.backends.local.tasks import entries_of, overlapping_products, ragged_products, square_blocks
 from gpusvm.data.kernel_function import KernelFunction
 from gpusvm.runtime.arrays import FLOAT64, Array, DType, round_up, run_numbers, starts_of
+from gpusvm.runtime.forks import cached_property
 from gpusvm.runtime.threads import side_by_side
 from gpusvm.thresholds import Tuning
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import re
-import warnings
 from collections.abc import Iterator
 from itertools import takewhile
 from typing import NamedTuple
@@ -18,6 +17,7 @@ from gpusvm.files.tables.cells import lines_of
 from gpusvm.files.tables.numbers import MISSING_TEXT
 from gpusvm.files.tables.table import TEXT, Table
 from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.caller import warn_caller
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _START = re.compile(r"(?:\s*%[^\r\n]*[\r\n])*+\s*@(?:relation|attribute)\b", re.IGNORECASE)
@@ -110,7 +110,7 @@ def _texts(cells: list[str | None], attribute: _Attribute, name: str) -> Array:
     undeclared = set(texts.values()) - set(declared) if declared else set()
     texts |= {cell: "" for cell, text in texts.items() if text in undeclared and text in MISSING_TEXT}
     for text in sorted(undeclared - set(MISSING_TEXT))[:1]:
-        warnings.warn(f"{name}: column {attribute.name!r} holds {text!r}, which it does not declare", stacklevel=2)
+        warn_caller(f"{name}: column {attribute.name!r} holds {text!r}, which it does not declare")
     first = next(iter(declared), "")
     return np.array([first if cell is None else texts[cell] for cell in cells], TEXT)
 

@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 from gpusvm.files.archive import UnreadableFile, refusing_damage
 from gpusvm.files.streams import Source, marked_encoding
 from gpusvm.files.tables.hints import Hints
+from gpusvm.runtime.caller import warn_caller
 
 Row: TypeAlias = tuple[int, list[str]]
 
@@ -46,10 +47,7 @@ def _western(raw: bytes, place: str) -> str:
         raise UnreadableFile(f"{place}: the text is UTF-8 but for a stray byte here: mend it, or use --encoding")
     if re.search(rb"[\xc0-\xff]{3}|[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", raw):
         raise UnreadableFile(f"{place}: the text is neither UTF-8 nor Windows-1252: name its code page with --encoding")
-    warnings.warn(
-        f"{place}: the text is not UTF-8, so it is read as Windows-1252; --encoding names another",
-        stacklevel=2,
-    )
+    warn_caller(f"{place}: the text is not UTF-8, so it is read as Windows-1252; --encoding names another")
     return raw.decode("cp1252")
 
 
@@ -110,5 +108,5 @@ def workbook_cells(content: bytes, name: str, hints: Hints) -> tuple[str, Iterat
         else [sheet for sheet in book.worksheets if any(any(row) for _, row in rows_of(sheet))]
     )
     if len(sheets) > 1:
-        warnings.warn(f"{name} has several sheets: reading {sheets[0].title!r}; --sheet names another", stacklevel=2)
+        warn_caller(f"{name} has several sheets: reading {sheets[0].title!r}; --sheet names another")
     return (sheets[0].title, rows_of(sheets[0])) if sheets else ("", iter(()))

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Collection, Sequence
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +13,8 @@ from gpusvm.files.libsvm_data import number_text
 from gpusvm.files.tables.numbers import MISSING_NUMBER, MISSING_TEXT, Readings, among, readings_of, without_unit
 from gpusvm.files.tables.table import TEXT, Table
 from gpusvm.runtime.arrays import Array, Rows
+from gpusvm.runtime.caller import warn_caller
+from gpusvm.runtime.forks import cached_property
 
 _FEW_CATEGORIES = 10  # so few may be 1st, 2nd and 3rd; more are measurements
 _CLEARLY_NEARER = 30  # times: the two readings of 1.234 are a thousand times apart
@@ -141,7 +141,7 @@ class TypedColumns:
             return None
         if mark == ",":
             reading = f"{cells[doubtful[0]]!r} is read as {readings.comma[doubtful[0]]:g}"
-            warnings.warn(f"{self.table.source}: {reading}; --decimal . makes it thousands", stacklevel=2)
+            warn_caller(f"{self.table.source}: {reading}; --decimal . makes it thousands")
         return mark
 
     def numbers(self, column: int, hint: str = "") -> Array:
@@ -221,8 +221,7 @@ class TypedColumns:
         seen: dict[str, str] = {}
         for name in names:
             if (other := seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)) != name:
-                warnings.warn(
-                    f"column {self.table.names[column]!r} holds both {other!r} and {name!r}, which count as different",
-                    stacklevel=2,
+                warn_caller(
+                    f"column {self.table.names[column]!r} holds both {other!r} and {name!r}, which count as different"
                 )
                 return

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
@@ -20,6 +19,7 @@ from gpusvm.files.tables.columns import TypedColumns
 from gpusvm.files.tables.numbers import number_in
 from gpusvm.files.tables.table import Table
 from gpusvm.runtime.arrays import Array, Rows
+from gpusvm.runtime.caller import warn_caller
 
 # As a model file holds it. Each of "columns" has a "name" and a "fill" for missing cells; a text column its
 # "categories" too, and a numeric one perhaps a "unit". "label" is a name, a list of several, or None.
@@ -69,12 +69,12 @@ def _learn_categories(typed: TypedColumns, k: int) -> dict[str, Any]:
     found = f"column {name!r} has {len(names):,} different texts in {len(codes):,} rows"
     numeric = 2 * sum(bool(_LIKE_A_NUMBER.match(text)) for text in names) > len(names)
     if len(names) > _MANY_CATEGORIES and k in typed.table.categorical and typed.is_numeric(k):
-        warnings.warn(f"{found}, which the file declares as categories: --number reads them as amounts", stacklevel=2)
+        warn_caller(f"{found}, which the file declares as categories: --number reads them as amounts")
     elif len(names) > _MANY_CATEGORIES and numeric and not typed.is_numeric(k):
         advice = "which look like numbers or dates but are read as categories: write them as numbers, or use --ignore"
-        warnings.warn(f"{found}, such as {names[len(names) // 2]!r}, {advice}", stacklevel=2)
+        warn_caller(f"{found}, such as {names[len(names) // 2]!r}, {advice}")
     elif len(names) > max(_MANY_CATEGORIES, len(codes) // 2):
-        warnings.warn(f"{found}, so it looks like an id: leave it out with --ignore", stacklevel=2)
+        warn_caller(f"{found}, so it looks like an id: leave it out with --ignore")
     return {"categories": names, "fill": names[np.bincount(codes[codes >= 0]).argmax()]}
 
 
@@ -218,14 +218,14 @@ def respelt(names: Sequence[str], known: Sequence[str], place: str) -> list[str]
     by_key = {key: name for key, name in zip(keys, known, strict=True) if counts[key] == 1}
     found = [name if name in exact else by_key.get(_spelling_key(name), name) for name in names]
     for name, known_name in [pair for pair in zip(names, found, strict=True) if pair[0] != pair[1]][:1]:
-        warnings.warn(f"{place} holds {name!r}, which is taken for the model's {known_name!r}", stacklevel=2)
+        warn_caller(f"{place} holds {name!r}, which is taken for the model's {known_name!r}")
     return found
 
 
 def warn_of_unknown(names: Sequence[Any], place: str, outcome: str = "") -> None:
     if names:
         shown = ", ".join(map(repr, names[:3])) + (" and others" if len(names) > 3 else "")
-        warnings.warn(f"{place} holds {shown}, which the training data did not{outcome}", stacklevel=2)
+        warn_caller(f"{place} holds {shown}, which the training data did not{outcome}")
 
 
 def _codes(columns: list[dict[str, Any]], typed: TypedColumns, places: Sequence[int]) -> dict[int, tuple[Array, Array]]:

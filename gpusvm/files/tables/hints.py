@@ -6,7 +6,8 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+
+from gpusvm.runtime.forks import cached_property
 
 
 def name_key(name: str) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from gpusvm.files.tables.columns import TypedColumns
 from gpusvm.files.tables.encoding import TYPO_HINT, means
 from gpusvm.files.tables.hints import Hints
 from gpusvm.files.tables.table import TEXT
+from gpusvm.runtime.caller import warn_caller
 
 _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(id|uuid|guid)|id[\W_].*|index|idx|level_0|row[\W_]?(id|names?|num(ber)?|no)?|s(r|l|erial)?[\W_]*no\.?"
@@ -47,14 +47,13 @@ def roles_of(
         for k in ids if len(ids) < len(used) else ():
             used.remove(k)
             kind = "numbers" if typed.is_numeric(k) else "texts"
-            warnings.warn(
+            warn_caller(
                 f"column {table.names[k]!r} has {len(set(table.column(k).tolist())):,} different {kind} in "
-                f"{len(table.lines):,} rows, so it is taken for an id and left out: --row-names no keeps it",
-                stacklevel=2,
+                f"{len(table.lines):,} rows, so it is taken for an id and left out: --row-names no keeps it"
             )
         if len(used) > 1 and used[0] not in number and _counts_rows(typed, used[0]):
             advice = "if it is an index and no feature, leave it out with --ignore"
-            warnings.warn(f"column {table.names[used[0]]!r} counts the rows: {advice}", stacklevel=2)
+            warn_caller(f"column {table.names[used[0]]!r} counts the rows: {advice}")
     if not used:
         raise UnreadableFile(
             f"{table.source} has no column besides the label: if its cells did not split, use --delimiter"

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from gpusvm.data.matrix import dense
 from gpusvm.files.archive import UnreadableFile
 from gpusvm.files.tables.hints import name_key
 from gpusvm.runtime.arrays import Array, Rows
+from gpusvm.runtime.forks import cached_property
 
 TEXT = np.dtypes.StringDType()
 PADDING = " \t\r\n\xa0\u2007\u202f\u3000\u200b\ufeff"

@@ -7,13 +7,12 @@ steps remain. So it is taken until the rest cannot move v by more than a small p
 
 from __future__ import annotations
 
-import functools
-
 import numpy as np
 
 from gpusvm import thresholds
 from gpusvm.runtime.arrays import Array
 from gpusvm.runtime.blas import serial_blas
+from gpusvm.runtime.forks import cached_property
 from gpusvm.runtime.outcome import Outcome
 from gpusvm.solver import verifier, work
 from gpusvm.solver.factor import Factor, cholesky_factor, largest_rank, movable_variables, sampled_rank
@@ -69,7 +68,7 @@ class LowRank(Method):
             size += size // 2
         return np.inf
 
-    @functools.cached_property
+    @cached_property
     def _negligible_entry(self) -> float:
         problems = self.state.problems
         widths = problems.variables.upper - problems.variables.lower
