@@ -5,7 +5,6 @@ from __future__ import annotations
 import importlib.util
 import itertools
 import os
-import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,6 +19,7 @@ from gpusvm.cli.validation import CrossValidation, require_folds
 from gpusvm.files.atomic import reason, require_output
 from gpusvm.files.grid_file import Point, read_grid, write_grid
 from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.caller import warn_caller
 from gpusvm.training.settings import Settings
 
 
@@ -95,7 +95,7 @@ class GridRun:
         try:
             write()
         except OSError as error:
-            warnings.warn(f"the search goes on without this file: {reason(error)}", stacklevel=1)
+            warn_caller(f"the search goes on without this file: {reason(error)}")
 
     def _conclude(self, best: Point, client: Any) -> None:
         flags = self._flags

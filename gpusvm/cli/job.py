@@ -28,10 +28,10 @@ from gpusvm.files.training_data import training_set
 from gpusvm.model import Model
 from gpusvm.model.fitted import Target
 from gpusvm.model.formulations import FORMULATIONS
-from gpusvm.model.targets import TAG
+from gpusvm.model.targets import TAG, joined
 from gpusvm.runtime.arrays import Array
 from gpusvm.training.settings import Examples, Settings
-from gpusvm.training.targets import MISSING, of_classes, of_numbers
+from gpusvm.training.targets import MISSING, are_fitted_apart, each_target, of_classes, of_numbers
 from gpusvm.training.train import Fit, train
 
 
@@ -218,6 +218,11 @@ def cluster_client(flags: Namespace, settings: Settings) -> Iterator[Any]:
 
 
 def fit_exact(job: Job, client: Any) -> Fit:
+    if are_fitted_apart(targets := job.examples.targets, job.settings):
+        settings = replace(job.settings, max_time=job.settings.max_time and job.settings.max_time / len(targets))
+        fits = [fit_exact(job._replace(examples=each, settings=settings), client) for each in each_target(job.examples)]
+        model = joined([fit.model for fit in fits], [target.name for target in targets])
+        return Fit(model, next((fit.warning for fit in fits if fit.warning), None))
     if client is None:
         return train(job.data, job.examples, job.settings)
     from gpusvm.cluster.backend import ClusterBackend

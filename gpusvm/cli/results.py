@@ -11,9 +11,17 @@ from gpusvm.model.formulations import Formulation
 from gpusvm.model.targets import spans
 from gpusvm.runtime.arrays import Array
 from gpusvm.runtime.outcome import Outcome, status_names
+from gpusvm.training.layout import class_weights
 from gpusvm.training.settings import Examples, Settings
+from gpusvm.training.targets import each_target
 
 Report = tuple[list[str], dict[str, Any]]
+
+
+def _weights_of_problems(examples: Examples) -> Array:
+    if examples.labels is None:
+        return np.atleast_1d(examples.weights.sum())
+    return class_weights(examples).take(class_pairs(len(examples.labels))).sum(axis=0)
 
 
 def training_lines(model: Model, settings: Settings, examples: Examples) -> list[str]:
@@ -22,9 +30,9 @@ def training_lines(model: Model, settings: Settings, examples: Examples) -> list
     by_output = model.coefficients_by_output()
     n_support = np.diff(by_output.indptr)
     mass = abs(by_output).sum(axis=1)
-    sizes = np.atleast_1d(examples.weights.sum(axis=-1))
-    if examples.labels is not None:
-        sizes = np.bincount(examples.y, examples.weights).take(class_pairs(len(examples.labels))).sum(axis=0)
+    sizes = np.concatenate(
+        [_weights_of_problems(each) for each in (each_target(examples) if examples.targets else [examples])]
+    )
     titles = {span.start: f"target = {target.name}" for target, span in spans(model)}
     lines = []
     for p in range(len(model.intercepts)):

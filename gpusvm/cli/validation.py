@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import itertools
-import threading
 import time
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,7 +16,7 @@ import numpy as np
 from gpusvm.cli.console import warn
 from gpusvm.cli.job import Job
 from gpusvm.data.matrix import HostMatrix
-from gpusvm.model import outputs
+from gpusvm.model import Model, outputs
 from gpusvm.model.predictor import Predictor
 from gpusvm.runtime.arrays import Array
 from gpusvm.runtime.display import Display
@@ -58,21 +57,19 @@ class CrossValidation:
         """`done` gets each candidate's predictions when its last fold ends."""
         predicted: dict[int, Array] = {}
         counts: Counter[int] = Counter()
-        lock = threading.Lock()
         began = time.monotonic()
         warned = set()
 
         def finish(c: int, f: int, predictions: Array, warning: str | None) -> None:
-            with lock:
-                predicted.setdefault(c, np.empty_like(self.truth))[self._folds[f].test] = predictions
-                counts[c] += 1
-                if warning is not None and c not in warned:
-                    warned.add(c)
-                    warn(f"with C={candidates[c].C:g}, gamma={candidates[c].gamma:g}: {warning}")
-                total = len(candidates) * len(self._folds)
-                display.show(counts.total() / total, f"{counts.total():,} of {total:,} fits", time.monotonic() - began)
-                if counts[c] == len(self._folds):
-                    done(c, predicted.pop(c))
+            predicted.setdefault(c, np.empty_like(self.truth))[self._folds[f].test] = predictions
+            counts[c] += 1
+            if warning is not None and c not in warned:
+                warned.add(c)
+                warn(f"with C={candidates[c].C:g}, gamma={candidates[c].gamma:g}: {warning}")
+            total = len(candidates) * len(self._folds)
+            display.show(counts.total() / total, f"{counts.total():,} of {total:,} fits", time.monotonic() - began)
+            if counts[c] == len(self._folds):
+                done(c, predicted.pop(c))
 
         with closing(Display(self._flags.quiet)) as display:
             work = _FoldPredictions(self._job, self._flags, candidates, self._folds)
@@ -88,6 +85,12 @@ class CrossValidation:
                     finish(*result)
 
 
+def _predictions(model: Model, decisions: Array) -> Array:
+    if model.labels is not None and model.has_probabilities:
+        return model.labels[outputs.probabilities(model, decisions).argmax(axis=1)]
+    return outputs.predictions(model, decisions)
+
+
 @dataclass
 class _FoldPredictions:
     job: Job
@@ -101,12 +104,8 @@ class _FoldPredictions:
         """Each result goes to `finish` as it comes, or else into the list."""
         results: list[Result] = []
 
-        def deliver(c: int, f: int, fit: Fit, decisions: Array) -> None:
-            model = fit.model
-            if model.labels is not None and model.has_probabilities:
-                predictions = model.labels[outputs.probabilities(model, decisions).argmax(axis=1)]
-            else:
-                predictions = outputs.predictions(model, decisions)
+        def deliver(c: int, f: int, fit: Fit, tiles: Iterable[Array]) -> None:
+            predictions = np.concatenate([_predictions(fit.model, tile) for tile in tiles])
             (finish or (lambda *result: results.append(result)))(c, f, predictions, fit.warning)
 
         def on_trial(trial: Trial) -> None:
@@ -120,7 +119,8 @@ class _FoldPredictions:
             Search(self.job.data, *chosen, lambda _, rows: only(self.job.examples, rows), on_trial).run()
         else:
             for c, f in itertools.product(candidates, folds):
-                deliver(c, f, *self._approximate(self.candidates[c], self.folds[f]))
+                fit, decisions = self._approximate(self.candidates[c], self.folds[f])
+                deliver(c, f, fit, [decisions])
         return results
 
     def _approximate(self, settings: Any, fold: Fold) -> tuple[Fit, Array]:

@@ -7,6 +7,7 @@ import numpy as np
 from gpusvm.model.fitted import Model, class_pairs
 from gpusvm.runtime.arrays import Array
 from gpusvm.runtime.jit import compiled, inlined
+from gpusvm.runtime.simd import item, store
 
 _LEAST_PROBABILITY = 1e-7
 
@@ -80,9 +81,15 @@ def probabilities(model: Model, decisions: Array) -> Array:
 
 def sigmoids(model: Model, decisions: Array) -> Array:
     """For each binary problem, the probability of the class that a positive decision value stands for."""
+    return wins_at(decisions * model.prob_a + model.prob_b)
+
+
+def wins_at(exponents: Array) -> Array:
+    """Platt's 1/(1 + exp(af + b)), written over the exponents."""
     with np.errstate(over="ignore"):
-        wins = 1 / (1 + np.exp(decisions * model.prob_a + model.prob_b))
-    return wins.clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
+        wins = np.exp(exponents, out=exponents)
+    wins += 1
+    return np.reciprocal(wins, out=wins).clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY, out=wins)
 
 
 def coupled(wins: Array, k: int, live: Array | None = None) -> Array:
@@ -97,7 +104,7 @@ def coupled_by_iteration(wins: Array, k: int, live: Array | None = None) -> Arra
     count = int(live.sum())
     shares = np.full((len(wins), count), 1 / count)
     result = np.zeros((len(wins), k))
-    wins = np.ascontiguousarray(wins[:, live[first] & live[second]])
+    wins = np.ascontiguousarray(wins if live.all() else wins[:, live[first] & live[second]], np.float64)
     _couple(wins, *class_pairs(count), shares, np.empty((count, count)), np.empty(count))
     result[:, live] = shares
     return result
@@ -113,30 +120,44 @@ def _couple(wins: Array, first: Array, second: Array, shares: Array, q: Array, q
     k = len(qp)
     for row in range(len(wins)):
         p = shares[row]
-        for i in range(k):
-            q[i, i] = 0.0
         for pair in range(len(first)):
-            i = first[pair]
-            j = second[pair]
-            r = wins[row, pair]
-            q[i, j] = q[j, i] = -r * (1 - r)
-            q[i, i] += (1 - r) * (1 - r)
-            q[j, j] += r * r
+            r = item(wins, row * len(first) + pair)
+            store(q, item(first, pair) * k + item(second, pair), r * (r - 1))
+            store(q, item(second, pair) * k + item(first, pair), r * (r - 1))
+        qp[:] = 0.0
+        pair = 0
+        for i in range(k):  # the diagonal gathers in qp
+            own = qp[i]
+            for j in range(i + 1, k):
+                r = item(wins, row * len(first) + pair + j - i - 1)
+                own += (1 - r) * (1 - r)
+                store(qp, j, item(qp, j) + r * r)
+            q[i, i] = own
+            pair += k - i - 1
+        qp[:] = 0.0
+        for i in range(k):
+            _add_row(q, i, p[i], qp)
         for _ in range(max(100, k)):
             pqp = worst = 0.0
             for i in range(k):
-                qp[i] = 0.0
-                for j in range(k):
-                    qp[i] += q[i, j] * p[j]
                 pqp += p[i] * qp[i]
             for i in range(k):
                 worst = max(worst, abs(qp[i] - pqp))
             if worst < 0.005 / k:
                 break
+            total = 1.0  # the equation is homogeneous, so one division after the pass renormalises
             for i in range(k):
-                change = (pqp - qp[i]) / q[i, i]
+                change = (pqp / total - qp[i]) / q[i, i]
                 p[i] += change
-                pqp = (pqp + change * (2 * qp[i] + change * q[i, i])) / ((1 + change) * (1 + change))
-                for j in range(k):
-                    qp[j] = (qp[j] + change * q[i, j]) / (1 + change)
-                    p[j] /= 1 + change
+                pqp += change * (2 * qp[i] + change * q[i, i])
+                total += change
+                _add_row(q, i, change, qp)
+            for i in range(k):
+                p[i] /= total
+                qp[i] /= total
+
+
+@inlined
+def _add_row(q: Array, i: int, factor: float, sums: Array) -> None:
+    for j in range(len(sums)):
+        store(sums, j, item(sums, j) + factor * item(q, i * len(sums) + j))

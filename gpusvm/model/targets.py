@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from gpusvm.model import outputs
 from gpusvm.model.fitted import Certificate, Model, Target, class_pairs
 from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.sparse import stacked
 
 TAG = (0, 1)  # the labels of a target that a row either has or lacks
 
@@ -83,4 +84,39 @@ def of_one_target(model: Model, target: Target, span: slice) -> Model:
         prob_b=None if model.prob_b is None else -model.prob_b[span],
         certificate=model.certificate and Certificate(*(part[span] for part in model.certificate.arrays().values())),
         weights=None if model.weights is None else sign * model.weights[span],
+    )
+
+
+def joined(models: Sequence[Model], names: Sequence[str]) -> Model:
+    """One model of many targets of classes, from a model of each on the same rows: the inverse of `of_one_target`."""
+    targets = [
+        Target(name, tuple(np.asarray(model.labels).tolist())) for name, model in zip(names, models, strict=True)
+    ]
+    support, firsts = np.unique(np.concatenate([model.support for model in models]), return_index=True)
+    coef = np.zeros((sum(target.n_problems for target in targets), len(support)))
+    first = 0
+    for model in models:
+        own = model.coefficients_by_output().tocoo()
+        coef[first + own.row, support.searchsorted(model.support)[own.col]] = -own.data
+        first += len(model.intercepts)
+
+    def column(name: str, parts: Sequence[Any] = models) -> Array:
+        return np.concatenate([getattr(part, name) for part in parts])
+
+    one = models[0]
+    certificates = [model.certificate for model in models]
+    has_weights = any(model.weights is not None for model in models)
+    return replace(
+        one,
+        vectors=stacked([model.vectors for model in models])[firsts],
+        coef=coef,
+        intercepts=-column("intercepts"),
+        n_support=np.array([len(support)]),
+        support=support,
+        labels=None,
+        targets=tuple(targets),
+        prob_a=column("prob_a") if one.has_probabilities else None,
+        prob_b=-column("prob_b") if one.has_probabilities else None,
+        certificate=Certificate(*(column(field.name, certificates) for field in fields(Certificate))),
+        weights=-stacked([model.linear_weights() for model in models]) if has_weights else None,
     )

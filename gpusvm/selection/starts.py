@@ -1,86 +1,63 @@
-"""Where the fits of a search start: at their candidate's rough solution on all rows."""
+"""Where the fits of a search start: at their own fold's solution for a neighbouring candidate.
+
+No other solution will do. One that saw the fold's held-out rows survives within `tol`, and favours their labels.
+"""
 
 from __future__ import annotations
 
 import math
+from collections import deque
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from gpusvm import thresholds
-from gpusvm.backends.interface import Gram
 from gpusvm.data.kernel_function import KernelFunction
-from gpusvm.runtime.arrays import Array
-from gpusvm.solver.monitor import Monitor
-from gpusvm.training import diagnosis
-from gpusvm.training.dual import Task
-from gpusvm.training.folds import solve_folds
-from gpusvm.training.settings import Examples, Settings, growth
-from gpusvm.training.solution import Start
+from gpusvm.training.settings import Settings, growth
+from gpusvm.training.solution import Dual, Start
 
-_ROUGHNESS = 30  # times tol: taking out a fold moves the optimum much further than that
-_MOST_KEPT_CELLS = 1 << 24  # of β, for all candidates
+_MOST_KEPT = 6  # candidates come in the order of gamma and then of C, so this reaches back over a usual row of a grid
+_MOST_KEPT_CELLS = 1 << 21  # of β, for all folds: 16 MB
+_USUAL_FOLDS = 10  # so many keep their last solution whatever its size
 
 
-class _Rough(NamedTuple):
+class _Solved(NamedTuple):
     kernel: KernelFunction
     settings: Settings
     start: Start
 
 
 class Starts:
-    """A candidate is solved once, from its nearest neighbour. Its β also serves folds with a kernel matrix of their
-    own, as with gamma="scale" or a scaler that is fitted on each fold.
-    """
+    """Each fold's latest solutions. Only the last keeps its Kβ."""
 
-    def __init__(self) -> None:
-        self._known: dict[Settings, _Rough] = {}
-        self._last: tuple[Gram, _Rough] | None = None  # the one whose Kβ is kept too
+    def __init__(self, n_folds: int) -> None:
+        self._solved = [deque[_Solved]() for _ in range(n_folds)]
 
-    def start_for(
-        self, gram: Gram, settings: Settings, examples: Examples, members: Array, monitor: Monitor
-    ) -> Start | None:
-        on_this_matrix = self._last[1] if self._last is not None and self._last[0] is gram else None
-        if on_this_matrix is None and _key(settings) in self._known:
-            return self._known[_key(settings)].start
-        neighbour = on_this_matrix or self._nearest(gram.kernel, settings)
-        task = Task(
-            examples, replace(settings, tol=_ROUGHNESS * settings.tol), neighbour and _carried(neighbour, settings)
-        )
-        try:
-            diagnosis.require_solvable(gram.data, gram.kernel, examples, settings)
-            (dual,) = solve_folds(gram, [task], monitor, members)
-        except ValueError:
-            return None  # each fold will meet the error, or not, on its own
-        if dual.outcomes.any():
+    def start_for(self, fold: int, kernel: KernelFunction, settings: Settings) -> Start | None:
+        solved = self._solved[fold]
+        if not solved:
             return None
-        self._last = gram, _Rough(gram.kernel, settings, dual.start)
-        self._known[_key(settings)] = _Rough(gram.kernel, settings, Start(dual.beta))
-        if len(self._known) * np.size(dual.beta) > _MOST_KEPT_CELLS:
-            del self._known[next(iter(self._known))]
-        return dual.start
+        nearest = solved[-1]
+        if nearest.kernel != kernel:
+            nearest = min(solved, key=lambda each: _distance(each, kernel, settings))
+            if _distance(nearest, kernel, settings) > math.log(thresholds.FURTHEST_START):
+                return None
+            nearest = nearest._replace(start=Start(nearest.start.beta))
+        return nearest.start.scaled(growth(nearest.settings.C, settings.C) if settings.formulation.has_c else 1)
 
-    def _nearest(self, kernel: KernelFunction, settings: Settings) -> _Rough | None:
-        distances = [(_distance(rough, kernel, settings), rough) for rough in self._known.values()]
-        distance, nearest = min(distances, key=lambda pair: pair[0], default=(math.inf, None))
-        return nearest if distance <= math.log(thresholds.FURTHEST_START) else None
+    def keep(self, fold: int, kernel: KernelFunction, settings: Settings, dual: Dual) -> None:
+        solved = self._solved[fold]
+        if solved:
+            solved[-1] = solved[-1]._replace(start=Start(solved[-1].start.beta.copy()))  # a view holds all its tables
+        solved.append(_Solved(kernel, settings, dual.start))
+        room = _MOST_KEPT_CELLS // (len(self._solved) * dual.beta.size)
+        if len(solved) > min(_MOST_KEPT, max(room, len(self._solved) <= _USUAL_FOLDS)):
+            solved.popleft()
 
 
-def _key(settings: Settings) -> Settings:
-    return replace(settings, seed=0, callback=None)
-
-
-def _distance(rough: _Rough, kernel: KernelFunction, settings: Settings) -> float:
+def _distance(solved: _Solved, kernel: KernelFunction, settings: Settings) -> float:
     """On a log scale. β changes about half as fast with C as with gamma."""
-    old = rough.settings
-    if replace(rough.kernel, gamma=kernel.gamma) != kernel or not (kernel.gamma and rough.kernel.gamma):
+    old = solved.settings
+    if replace(solved.kernel, gamma=kernel.gamma) != kernel or not (kernel.gamma and solved.kernel.gamma):
         return math.inf
-    if settings.is_hard or old.is_hard:
-        return math.inf
-    steps = (kernel.gamma / rough.kernel.gamma, math.sqrt(settings.C / old.C), settings.nu / old.nu)
+    steps = (kernel.gamma / solved.kernel.gamma, math.sqrt(settings.C / old.C), settings.nu / old.nu)
     return sum(abs(math.log(step)) for step in steps)
-
-
-def _carried(rough: _Rough, new: Settings) -> Start:
-    return rough.start.scaled(growth(rough.settings.C, new.C)) if new.formulation.has_c else rough.start

@@ -1,4 +1,4 @@
-"""What `probability=True` adds to a model, as LIBSVM defines it for each form."""
+"""What `probability=True` adds to a model of each form. The result is a LIBSVM model."""
 
 from __future__ import annotations
 
@@ -9,51 +9,144 @@ from functools import partial
 import numpy as np
 
 from gpusvm.backends.interface import Gram
-from gpusvm.model import Model
+from gpusvm.model import Model, outputs
+from gpusvm.model.targets import spans
 from gpusvm.runtime.arrays import Array
 from gpusvm.runtime.jit import compiled, subroutine
 from gpusvm.runtime.simd import claim
-from gpusvm.runtime.threads import share_items
+from gpusvm.runtime.threads import current_team, share_items
 from gpusvm.solver.monitor import Monitor
 from gpusvm.training.dual import Task
-from gpusvm.training.folds import random_folds, solve_folds, without
-from gpusvm.training.layout import parts_of
-from gpusvm.training.settings import Settings
+from gpusvm.training.folds import held_out_decisions, random_folds, solve_folds
+from gpusvm.training.layout import class_weights, parts_of
+from gpusvm.training.settings import Examples, Settings
 from gpusvm.training.solution import Dual
+from gpusvm.training.targets import each_target
 
-_FOLDS = 5
+FOLDS = 5
 _MARKS = 10
 _CERTAIN = 40.0  # a sigmoid's offset for a pair in which one class has no weight
+_LEAST_SLOPE = 1e-3  # keeps the order of the decision values, and moves a probability by less than a thousandth
+_COUPLED_ENTRIES = 1 << 28  # rows × classes²: the sample's decision values then take a gigabyte
+_COUPLED_ROWS = 128, 1000  # with fewer the factor is noisy, and more do not change it
+_COUPLED_SHARE = 1 / 8  # of the rows: the factor then takes less than a fifth of the time
+_TILE_ENTRIES = 1 << 16  # they stay in the second cache
+_LOG_FACTORS = -1, 2.5  # 1.2 to 3.4 were seen, at 10 to 77 classes
+_LOG_FACTOR_STEP = 0.25  # the loss is flat near its least
 
 
 def calibrated(model: Model, gram: Gram, dual: Dual, settings: Settings, monitor: Monitor) -> Model:
     examples = dual.examples
-    members = examples.members
     if model.formulation.is_unsupervised:
-        return replace(model, density_marks=_density_marks(dual.member_decisions(members)[0]))
-    decisions = np.zeros(dual.beta.shape if model.formulation.classifies else (len(dual.offsets), dual.beta.shape[1]))
-    folds = random_folds(examples, members, _FOLDS, settings.seed)
-    tasks = [Task(without(examples, held_out), settings, dual.start) for held_out in folds]
-    for held_out, fold in zip(folds, solve_folds(gram, tasks, monitor, members), strict=True):
-        # A fold that was cut off knows nothing of its held-out rows, and the model's values are better than that.
-        decisions[:, held_out] = (dual if monitor.stop is not None else fold).member_decisions(held_out)
+        return replace(model, density_marks=_density_marks(dual.member_decisions(examples.members)[0]))
+    alone = list(each_target(examples)) if examples.targets else [examples]
+    fold_of = np.stack([_fold_numbers(each, settings.seed) for each in alone])
+    fold_of = fold_of.repeat([target.n_problems for target in examples.targets] or 1, axis=0)
+    sample = _coupling_sample(examples, settings.seed)
+    decisions, sampled = _held_out(gram, dual, settings, monitor, fold_of, sample)
     if model.formulation.regresses:
         lines = zip(examples.y - decisions, np.atleast_2d(examples.weights), strict=True)
         return replace(model, prob_a=np.array([_laplace_scale(errors[weights > 0]) for errors, weights in lines]))
+    sigmoids = _sigmoids(decisions, dual, settings)
+    if len(sample):
+        sigmoids *= _sharpening(sampled * sigmoids[:, 0] + sigmoids[:, 1], examples, sample)
+    for (_, span), each in zip(spans(model), alone, strict=False):
+        if len(sample := _coupling_sample(each, settings.seed)):  # a target's pairs favour their second class
+            sigmoids[span] *= _sharpening(
+                -decisions[span][:, sample].T * sigmoids[span, 0] - sigmoids[span, 1], each, sample
+            )
+    return replace(model, prob_a=sigmoids[:, 0].copy(), prob_b=sigmoids[:, 1].copy())
+
+
+def _fold_numbers(examples: Examples, seed: int) -> Array:
+    """The fold that holds out each row, or −1 for a row without weight."""
+    numbers = np.full(len(examples.y), -1, np.int8)
+    for fold, rows in enumerate(random_folds(examples, examples.members, FOLDS, seed)):
+        numbers[rows] = fold
+    return numbers
+
+
+def _held_out(
+    gram: Gram, dual: Dual, settings: Settings, monitor: Monitor, fold_of: Array, sample: Array
+) -> tuple[Array, Array]:
+    """Return the table of the rows' held-out decision values in their own problems, and the sample's in all pairs."""
+    examples = dual.examples
+    decisions = np.zeros((len(dual.offsets) if settings.formulation.regresses else len(dual.beta), dual.beta.shape[1]))
+    sampled = np.empty((len(sample), len(dual.offsets)))
+    weights = (examples.weights * (fold_of != f).reshape(examples.weights.shape) for f in range(fold_of.max() + 1))
+    tasks = (Task(replace(examples, weights=each), settings) for each in weights)
+    for f, fold in enumerate(solve_folds(gram, tasks, monitor, examples.members)):
+        # A fold that was cut off knows nothing of its held-out rows, and the model's values are better than that.
+        fold = fold if monitor.stop is None else dual
+        rows = np.flatnonzero((fold_of == f).any(axis=0))
+        decisions[:, rows] = np.where(fold_of[:, rows] == f, fold.member_decisions(rows), decisions[:, rows])
+        if (own := fold_of[0, sample] == f).any():
+            sampled[own] = np.concatenate(list(held_out_decisions(gram, fold, sample[own], settings)))
+    return decisions, sampled
+
+
+def _sigmoids(decisions: Array, dual: Dual, settings: Settings) -> Array:
+    """Each problem's a and b."""
     sigmoids = np.stack((np.zeros(len(dual.offsets)), -_CERTAIN * np.sign(dual.offsets)), axis=1)
-    for part in parts_of(model.form, examples, members):
-        fitted = np.empty((len(part.numbers), 2))
+    for part in parts_of(settings.form, dual.examples, dual.examples.members):
         f = decisions.take(part.cells)
         if part.order is not None:
             f[part.order] = f.copy()
         counted = np.flatnonzero(part.members.weights)
-        share_items(
-            partial(fit_sigmoids, f[counted], counted.searchsorted(part.members.runs), fitted),
-            len(fitted),
-            200.0 * len(f),
-        )
-        sigmoids[part.numbers] = fitted
-    return replace(model, prob_a=sigmoids[:, 0].copy(), prob_b=sigmoids[:, 1].copy())
+        runs = counted.searchsorted(part.members.runs)
+        fitted = platt_sigmoids(f[counted], runs)
+        # Where the folds show no skill, chance can turn the slope round. The classes' sizes are then all that is known.
+        positives, negatives = np.diff(runs).reshape(-1, 2).T
+        flat = np.stack((np.full(len(fitted), -_LEAST_SLOPE), np.log((negatives + 1) / (positives + 1))), axis=1)
+        sigmoids[part.numbers] = np.where(fitted[:, :1] < 0, fitted, flat)
+    return sigmoids
+
+
+def platt_sigmoids(f: Array, runs: Array) -> Array:
+    """a and b for each two runs of decision values: those of a problem's +1 rows, and those of its −1 rows."""
+    fitted = np.empty((len(runs) // 2, 2))
+    share_items(partial(fit_sigmoids, f, runs, fitted), len(fitted), 200.0 * len(f))
+    return fitted
+
+
+def _coupling_sample(examples: Examples, seed: int) -> Array:
+    """The rows that `_sharpening` is fitted on. Two classes need none. A class of one row is unknown to its fold."""
+    members = examples.members
+    if examples.labels is None or len(examples.labels) == 2:
+        return members[:0]
+    known = members[np.bincount(examples.y[members])[examples.y[members]] > 1]
+    shuffled = np.random.default_rng(seed).permutation(known)
+    count = min(
+        np.clip(int(len(known) * _COUPLED_SHARE), *_COUPLED_ROWS), _COUPLED_ENTRIES // len(examples.labels) ** 2
+    )
+    return shuffled[_fold_numbers(examples, seed)[shuffled].argsort(kind="stable")[:count]]  # from few folds
+
+
+def _sharpening(exponents: Array, examples: Examples, rows: Array) -> float:
+    """The factor on all pairs' af + b at which these rows' coupled probabilities have the least log loss.
+
+    Coupling leaves a little probability on each of many classes, and so too little on the right one. As in Platt's
+    method, the labels allow for one error that the rows did not show, which keeps the factor finite.
+    """
+    from scipy.optimize import minimize_scalar  # slow to import, and few fits need it
+
+    live = class_weights(examples) > 0
+    if live.sum() <= 2:
+        return 1.0
+    doubt = 1 / (len(rows) + 2)
+    wanted = np.where(examples.y[rows, None] == np.flatnonzero(live), 1 - doubt, doubt / (live.sum() - 1))
+    step = max(1, _TILE_ENTRIES // exponents.shape[1])
+    tiles = [slice(first, first + step) for first in range(0, len(rows), step)]
+    shares = np.empty(wanted.shape)
+
+    def couple(factor: float, tile: slice) -> None:
+        shares[tile] = outputs.coupled(outputs.wins_at(factor * exponents[tile]), len(live), live)[:, live]
+
+    def loss(log_factor: float) -> float:
+        current_team().for_each(partial(couple, math.exp(log_factor)), tiles)
+        return -(wanted * np.log(shares.clip(min=1e-12))).sum()
+
+    return math.exp(minimize_scalar(loss, bounds=_LOG_FACTORS, options={"xatol": _LOG_FACTOR_STEP}).x)
 
 
 def _laplace_scale(residuals: Array) -> float:

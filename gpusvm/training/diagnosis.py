@@ -11,12 +11,13 @@ from gpusvm.data.kernel_function import KernelFunction
 from gpusvm.data.matrix import Matrix, dense
 from gpusvm.model import Certificate, class_pairs
 from gpusvm.model.fitted import Target
+from gpusvm.runtime import machine
 from gpusvm.runtime.arrays import Array, spread_sample, starts_of
 from gpusvm.runtime.outcome import Outcome
 from gpusvm.runtime.sparse import used_columns
-from gpusvm.training.layout import class_weights
+from gpusvm.training.layout import class_weights, count_problems
 from gpusvm.training.settings import Examples, Settings
-from gpusvm.training.solution import LEAST_MARGIN, Dual
+from gpusvm.training.solution import Dual
 
 _LARGEST_ENTRY = 1e150  # the pair steps square sums of such entries
 _UNSCALED = 30.0
@@ -58,6 +59,15 @@ def require_finite_entries(data: Matrix, kernel: KernelFunction, examples: Examp
         raise _overflow(data, kernel, examples)
 
 
+def require_room(slots: int, n: int) -> None:
+    """A fit holds at least four tables with this many coefficients for each row."""
+    if (needed := 4 * 8 * slots * n) > (most := machine.most_data_bytes()):
+        raise MemoryError(
+            f"{n:,} rows with {slots:,} coefficients each need {needed / 2**30:,.1f} GB, and this process can have "
+            f"{most / 2**30:,.1f} GB: use fewer classes, targets or rows"
+        )
+
+
 def require_solvable(data: Matrix, kernel: KernelFunction, examples: Examples, settings: Settings) -> None:
     if not examples.weights.any():
         raise ValueError("every row's weight is zero once the class weights are applied")
@@ -97,14 +107,17 @@ def require_usable(gram: Gram, dual: Dual, settings: Settings) -> None:
     examples = dual.examples
     if not np.isfinite(dual.offsets.sum() + np.einsum("ij,ij", dual.beta, dual.products)):
         raise _overflow(gram.data, gram.kernel, examples)
-    if dual.formulation.divides_by_margin:
-        vanished = (dual.margins <= LEAST_MARGIN) & (dual.outcomes == Outcome.CONVERGED)
-        vanished &= _weights_of_pairs(examples).all(axis=0)
-        if vanished.any():
-            raise ValueError(
-                f"nu={settings.nu:g} leaves no margin between {_classes_of(examples, int(vanished.argmax()))}, which "
-                "overlap more than that: raise nu, or use C-SVC"
-            )
+    if dual.is_marginless.any() and dual.is_marginless.sum() == count_problems(examples):
+        raise ValueError(margin_warning(dual, settings))
+
+
+def margin_warning(dual: Dual, settings: Settings) -> str | None:
+    if not dual.is_marginless.any():
+        return None
+    return (
+        f"nu={settings.nu:g} leaves no margin between {_classes_of(dual.examples, int(dual.is_marginless.argmax()))}, "
+        "which overlap more than that: raise nu, or use C-SVC"
+    )
 
 
 def _likely_cause(data: Matrix, examples: Examples, settings: Settings) -> str:

@@ -135,6 +135,10 @@ def _solve_in_parts(gram: Gram, tasks: list[Task], monitor: Monitor, members: Ar
                 balance(gram, problems, along, duals[k].total, settings.tol)
             if (given_up := tasks[k].given_up) is not None:
                 problems.outcomes[given_up[parts[k].numbers]] = Outcome.ROUNDING
+            if settings.formulation.divides_by_margin:
+                vanished = (margins_of(offsets[first:stop]) <= LEAST_MARGIN) & (problems.outcomes == Outcome.CONVERGED)
+                duals[k].is_marginless[parts[k].numbers] = vanished
+                problems.outcomes[vanished] = Outcome.ROUNDING
             task_stand_ins = None if stand_ins is None else stand_ins[span] - span.start
             ending = make_the_best_of(gram, problems, settings, offsets[first:stop], task_stand_ins)
             _record(duals[k], parts[k], problems, ending)
@@ -161,6 +165,9 @@ def solve_in_time(
 def _started_problems(task: Task, part: Part, dual: Dual) -> Problems:
     problems = problems_of(part, task.settings)
     x = problems.variables
+    # A held-out row's Kβ is read as t − v. With its label in t, the rounding of that would favour the label.
+    weightless = x.lower == x.upper
+    x.t[weightless] = x.v[weightless] = 0
     if dual.pull is not None:
         x.t[:] = x.v[:] = -dual.pull[x.rows]
     if task.start is not None:
@@ -183,9 +190,11 @@ def _blank(task: Task, members: Array, along: Array | None) -> Dual:
     margins = np.zeros(len(offsets))
     outcomes, steps = np.zeros((2, len(offsets)), np.int64)
     beta, products, errors = tables
+    errors[:] = np.inf  # nothing is known of rows that are no members
     dual = Dual(
-        settings.formulation, examples, beta, products, errors, offsets, scales, divisors, margins, outcomes, steps
-    )
+        settings.formulation, examples, beta, products, errors, offsets, scales, divisors, margins, outcomes, steps,
+        np.zeros(len(offsets), bool),
+    )  # fmt: skip
     dual.total = settings.total(examples.weights)
     if dual.total and along is not None:
         dual.pull = dual.total * along

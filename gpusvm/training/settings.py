@@ -183,6 +183,7 @@ class Examples:
     labels: Array | None = None
     feature_name: Callable[[int], str] = str
     targets: tuple[Target, ...] = ()  # if there are many, see training/targets.py
+    columns: Examples | None = None  # for the pairs of many targets of classes, those targets
 
     @property
     def members(self) -> Array:

@@ -53,6 +53,7 @@ class Dual:
     margins: Array  # ν-SVC's r; ν-SVR's epsilon; otherwise 0
     outcomes: Array
     steps: Array
+    is_marginless: Array  # of ν-SVC: the optimum is w = 0, which cannot be divided by its margin
     merged: Merged | None = None
     total: float = 0.0  # Σβ
     pull: Array | None = None  # what centring took off a one-class problem's decision values

@@ -31,6 +31,7 @@ from gpusvm.training.layout import table_shape
 from gpusvm.training.monitoring import monitoring
 from gpusvm.training.settings import Examples, Settings
 from gpusvm.training.solution import Dual, Start
+from gpusvm.training.targets import as_problems
 from gpusvm.training.verification import verify
 
 _MOST_RESUMPTIONS = 2  # the first goes without shortcuts, and the second shows that the rounding is to blame
@@ -67,8 +68,10 @@ def train(
     start: Start | None = None,
     backend: Backend | None = None,
 ) -> Fit:
+    diagnosis.require_room(*table_shape(settings.form, examples))
     with workspace_for(data, settings, backend) as workspace, monitoring(settings) as monitor:
         kernel = settings.kernel_function(data)
+        examples = as_problems(examples)
         diagnosis.require_solvable(data, kernel, examples, settings)
         checkpoint = _checkpoint_for(data, kernel, examples, settings)
         with closing(workspace.gram(kernel, None if examples.labels is None else examples.y)) as gram:
@@ -102,7 +105,9 @@ def finish_fit(
         finer = replace(settings, tol=settings.tol / _TIGHTENING ** min(resumptions + 1, _MOST_RESUMPTIONS))
         dual = _resumed(gram, dual, finer, monitor, members, given_up)
     model = replace(model, certificate=certificate)
-    warning = diagnosis.convergence_warning(gram.data, dual.examples, settings, certificate)
+    warning = diagnosis.margin_warning(dual, settings) or diagnosis.convergence_warning(
+        gram.data, dual.examples, settings, certificate
+    )
     if settings.probability:
         model = calibrated(model, gram, dual, settings, monitor)
         if monitor.stop is not None:

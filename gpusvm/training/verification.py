@@ -12,8 +12,8 @@ a w of its own. With e the model's own residuals, P its primal objective and S�
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,9 +21,11 @@ import scipy.sparse as sp
 
 from gpusvm.backends.interface import Gram
 from gpusvm.data.matrix import dense
+from gpusvm.data.precomputed import PrecomputedMatrix
 from gpusvm.model import Certificate, Model, pair_of_line
 from gpusvm.runtime.arrays import FLOAT64, Array, Rows
 from gpusvm.runtime.compensated import exact_product, exact_sums
+from gpusvm.runtime.forks import cached_property
 from gpusvm.runtime.jit import compiled
 from gpusvm.runtime.outcome import Outcome, outcomes_by
 from gpusvm.runtime.simd import item, store
@@ -40,6 +42,9 @@ _SUM_ROUNDING = 1e-9  # of Σ|β|: millions of pair steps move a sum by less
 _BOUND_ROUNDING = 8 * EPSILON  # C, a class weight and a sample weight may be multiplied in any order
 _SCALED_BOUND_ROUNDING = 1e-11  # where β is known only through a scale that its sum gives
 _NEGLIGIBLE = 0.01  # of tol, or of a larger violation: the most by which old evidence is widened
+_MOST_FACTORED_ROWS = (
+    2048  # of a given matrix: beyond this, the proof that it is definite takes far longer than the fit
+)
 _VARIABLES_AT_ONCE = 1 << 16  # their arrays stay in the cache, and in memory that was used before
 
 
@@ -74,10 +79,10 @@ def verify(
         certificate.n_iter[:] = evidence.steps
     outcomes = np.zeros_like(certificate.status) if evidence is None else evidence.outcomes
     passed = (certificate.kkt_violation <= 2 * settings.tol) & (certificate.status == Outcome.CONVERGED)
-    certificate.status[:] = outcomes_by(passed, outcomes)
+    certificate.status[:] = outcomes_by(passed if evidence is None else passed & ~evidence.is_marginless, outcomes)
     if settings.is_hard:  # the gap is that of a box which the optimum may lie outside
         certificate.duality_gap[~passed] = np.inf
-    if not gram.is_definite(model.support):
+    if not _has_a_gap(gram, math.inf if evidence is None else _MOST_FACTORED_ROWS):
         certificate.duality_gap[:] = np.nan
     return certificate
 
@@ -97,10 +102,17 @@ def verify_program(gram: Gram, problems: Problems, total: float, settings: Setti
         status=outcomes_by(violation <= 2 * settings.tol, problems.outcomes),
         objective=found.objective,
         kkt_violation=violation,
-        duality_gap=gap if gram.is_definite(np.flatnonzero(x.beta)) else np.full(1, np.nan),
+        duality_gap=gap if _has_a_gap(gram, _MOST_FACTORED_ROWS) else np.full(1, np.nan),
         n_iter=problems.steps,
     )
     return float(found.offsets[0, 0]), certificate
+
+
+def _has_a_gap(gram: Gram, most_rows: float) -> bool:
+    """The gap is a bound only if K is definite on all rows. For a given matrix, no sample can show that."""
+    if not gram.kernel.kind.is_given:
+        return not gram.kernel.may_be_indefinite
+    return isinstance(gram.data, PrecomputedMatrix) and gram.data.shape[0] <= most_rows and gram.data.is_definite
 
 
 class _Check:
