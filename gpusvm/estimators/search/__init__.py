@@ -1,1 +1,1 @@
-"""scikit-learn's searches, on `gpusvm.selection`."""
+"""scikit-learn's searches and cross-validation. Their own code runs, with a `Parallel` of ours for the fits."""

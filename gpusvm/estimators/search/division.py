@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import joblib
 from sklearn.base import clone
+from sklearn.utils.parallel import delayed
 
 from gpusvm.backends import gpu_number, inputs
 from gpusvm.data.kernel_function import kind_named
-from gpusvm.estimators.search.evaluation import Evaluation, Report, Scored
+from gpusvm.estimators.search.evaluation import Evaluation, Results
 from gpusvm.runtime import machine
 from gpusvm.runtime.ahead import is_python
 from gpusvm.selection.search import by_kernel_function
 
 
-def run_in_parts(
-    evaluation: Evaluation, client: Any, pre_dispatch: Any, report: Report
-) -> Iterable[dict[tuple[int, int], Scored]]:
+def run_in_parts(evaluation: Evaluation, client: Any, parallel: Callable[..., Any]) -> Iterable[Results]:
     estimator = evaluation.estimator
     folds = range(len(evaluation.folds))
     kernels = [
@@ -31,16 +30,11 @@ def run_in_parts(
     if client is not None:
         from gpusvm.cluster.spreading import spread_search
 
-        parts = []
-        for part in spread_search(client, evaluation.for_sharing(), kernels, len(folds)):
-            parts.append(part)
-            for (c, f), trial in part.items():  # here, since the user does not see what a worker prints
-                report(c, f, trial)
-        return parts
+        return spread_search(client, evaluation.for_sharing(), kernels, len(folds))
     groups = by_kernel_function(kernels)
     jobs = min(joblib.effective_n_jobs(evaluation.n_jobs), len(groups)) if is_python(sys.executable) else 1
     if jobs == 1 or gpu_number(estimator.device) is not None or inputs.is_on_device(evaluation.X):
-        return [evaluation.run(range(len(kernels)), folds, report)]
+        return [evaluation.run(range(len(kernels)), folds)]
     # Small fits spend much of their time in Python, which threads would have to take turns at.
     share = replace(
         evaluation.for_sharing(),
@@ -48,9 +42,7 @@ def run_in_parts(
         n_jobs=max(1, machine.thread_count(evaluation.n_jobs) // jobs),
     )
     leaders = [estimator.get_params() | evaluation.candidates[group[0]] for group in groups]
-    return joblib.Parallel(jobs, pre_dispatch=pre_dispatch)(
-        joblib.delayed(share.run)(task, folds, report) for task in _tasks(groups, leaders, jobs)
-    )
+    return parallel(delayed(share.run)(task, folds) for task in _tasks(groups, leaders, jobs))
 
 
 def _tasks(groups: list[list[int]], parameters: list[dict[str, Any]], jobs: int) -> list[list[int]]:

@@ -2,20 +2,61 @@
 
 from __future__ import annotations
 
-from typing import Any
+from contextlib import nullcontext
+from copy import copy
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 from sklearn import model_selection
+from sklearn.base import BaseEstimator
 
 from gpusvm.estimators.documentation import documented
-from gpusvm.estimators.search.shared import SharedSearch
+from gpusvm.estimators.search.sharing import SharedSearchFits, running_on
 from gpusvm.runtime.naming import public
+
+
+class SharedSearch(BaseEstimator):
+    client: Any
+
+    def __sklearn_clone__(self) -> Self:
+        """A client is a connection: copies share it, and pickles go without."""
+        twin = BaseEstimator.__sklearn_clone__(copy(self))  # `copy` goes through `__getstate__`
+        twin.client = self.client
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"client": None}
+
+    def fit(self, X: Any, y: Any = None, **params: Any) -> Self:
+        """Score every candidate on every fold, and fit the best on all rows.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame or Dask collection
+            The rows.
+        y : array, optional
+            Their labels or targets.
+        **params
+            `groups` for the splitter, and what the estimator's `fit` takes, such as `sample_weight`.
+        """
+        if self.client is None and not hasattr(X, "__dask_graph__"):
+            return self._search(X, y, params, None)
+        from gpusvm.cluster.connection import connected
+        from gpusvm.cluster.sources import gathered
+
+        with nullcontext() if self.client is None else connected(self.client) as client:
+            X, y, *values = gathered(client, X, y, *params.values())
+            return self._search(X, y, dict(zip(params, values, strict=True)), client)
+
+    def _search(self, X: Any, y: Any, params: dict[str, Any], client: Any) -> Self:
+        return running_on(super().fit.__func__, partial(SharedSearchFits, client))(self, X, y, **params)
 
 
 @public
 @documented
 class GridSearchCV(SharedSearch, model_selection.GridSearchCV):
-    """Try every combination of parameters, with fits that share the data, the kernel rows and their solutions.
+    """Try every combination of parameters, with fits that share the data and the kernel rows.
 
     That holds for the exact estimators with a built-in kernel function, alone or as the last step of a
     `Pipeline`. The steps before it are fitted once for each fold and each setting of their own parameters. Anything
@@ -46,16 +87,13 @@ class GridSearchCV(SharedSearch, model_selection.GridSearchCV):
         )  # fmt: skip
         self.client = client
 
-    def _draw_candidates(self) -> list[dict[str, Any]]:
-        return list(model_selection.ParameterGrid(self.param_grid))
-
 
 @public
 @documented
 class RandomizedSearchCV(SharedSearch, model_selection.RandomizedSearchCV):
     """Try random combinations of parameters: for a seed, those that scikit-learn's class draws.
 
-    The fits share their work as in `GridSearchCV`, and a candidate starts from its nearest neighbour's solution.
+    The fits share their work as in `GridSearchCV`, and each fold starts from its own solution for a near candidate.
 
     Attributes: best_estimator_ best_params_ best_score_ best_index_ cv_results_ scorer_ n_splits_ refit_time_
 
@@ -81,8 +119,3 @@ class RandomizedSearchCV(SharedSearch, model_selection.RandomizedSearchCV):
             return_train_score=return_train_score,
         )  # fmt: skip
         self.client = client
-
-    def _draw_candidates(self) -> list[dict[str, Any]]:
-        return list(
-            model_selection.ParameterSampler(self.param_distributions, self.n_iter, random_state=self.random_state)
-        )

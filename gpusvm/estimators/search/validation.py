@@ -1,63 +1,20 @@
-"""scikit-learn's cross-validation functions. For an exact SVM of ours, each is a search over a single candidate."""
+"""scikit-learn's cross-validation functions, with fits that share their work."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from copy import copy
 from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from sklearn import model_selection
 from sklearn.base import clone
-from sklearn.metrics import check_scoring
-from sklearn.pipeline import Pipeline
-from sklearn.utils import indexable
 
 from gpusvm.backends import inputs
-from gpusvm.data.inputs import sample_weights
+from gpusvm.data.inputs import missing_in
 from gpusvm.estimators.documentation import with_parameters
-from gpusvm.estimators.exact import length_of
-from gpusvm.estimators.search import results
-from gpusvm.estimators.search.evaluation import Scored, asks_only_for_predictions
-from gpusvm.estimators.search.pipelines import groups_of
-from gpusvm.estimators.search.shared import can_share, can_share_folds, folds_of, weights_name
-from gpusvm.selection.search import Fold
-
-
-def _shared_folds(estimator: Any, X: Any, y: Any, groups: Any, cv: Any, params: Any) -> tuple[Any, bool]:
-    """Return the folds, and whether their fits can be shared. Folds that were drawn replace cv, which may be spent."""
-    if "groups" in (params or {}) or not can_share(groups_of(estimator, [{}])[0], X, params or {}):
-        return cv, False
-    y = inputs.on_host(y)
-    folds = folds_of(estimator, cv, X, y, groups)
-    return folds, can_share_folds(estimator, y, folds)
-
-
-def _evaluate(
-    estimator: Any, X: Any, y: Any, params: Any, folds: list[Fold], scorer: Callable[..., Any], on_training_rows: bool,
-    only_predictions: bool, verbose: int,
-) -> list[Scored]:  # fmt: skip
-    (group,) = groups_of(estimator, [{}])
-    weights = (params or {}).get(weights_name(group))
-    weights = None if weights is None else sample_weights(inputs.on_host(weights), length_of(X))
-    X = X.tocsr() if sp.issparse(X) else X
-    evaluation = group.evaluation(
-        X, inputs.on_host(y), weights, folds, scorer, False, on_training_rows, None, only_predictions
-    )
-    results.log_start(verbose, len(folds), 1)
-    scored = evaluation.run([0], range(len(folds)), partial(results.log_fit, verbose, [{}], len(folds)))
-    return [scored[0, f] for f in range(len(folds))]
-
-
-def _kept(fitted: Any) -> Any:
-    """A copy of the estimator that a scorer is given, without the decision values that it was told."""
-    if isinstance(fitted, Pipeline):
-        return Pipeline([*fitted.steps[:-1], (fitted.steps[-1][0], _kept(fitted.steps[-1][1]))])
-    twin = copy(fitted)
-    twin._adopt(twin._model)
-    return twin
+from gpusvm.estimators.search.permutations import SharedPermutations
+from gpusvm.estimators.search.sharing import SharedFits, running_on
+from gpusvm.runtime.arrays import Array
 
 
 @with_parameters
@@ -80,37 +37,11 @@ def cross_validate(
     >>> sorted(result), len(result["test_f1_macro"])
     (['fit_time', 'score_time', 'test_f1_macro'], 5)
     """
-    if not inputs.is_on_device(X):
-        X, y = indexable(X, y)
-    folds, is_shared = _shared_folds(estimator, X, y, groups, cv, params)
-    if not is_shared:
-        return model_selection.cross_validate(
-            estimator, X, y, groups=groups, scoring=scoring, cv=folds, n_jobs=n_jobs, verbose=verbose, params=params,
-            pre_dispatch=pre_dispatch, return_train_score=return_train_score, return_estimator=return_estimator,
-            return_indices=return_indices, error_score=error_score,
-        )  # fmt: skip
-    scorer = check_scoring(estimator, scoring)
-
-    def score(fitted: Any, *rows: Any) -> tuple[Any, Any]:
-        return scorer(fitted, *rows), _kept(fitted) if return_estimator else None
-
-    only_predictions = asks_only_for_predictions(estimator, scoring) and not return_estimator
-    trials = _evaluate(estimator, X, y, params, folds, score, return_train_score, only_predictions, verbose)
-    results.report_trouble([trials], error_score)
-    result: dict[str, Any] = {
-        name: np.array([getattr(trial, name) for trial in trials]) for name in ("fit_time", "score_time")
-    }
-    if return_estimator:
-        result["estimator"] = [clone(estimator) if trial.error else trial.test[1] for trial in trials]
-    if return_indices:
-        result["indices"] = dict(zip(("train", "test"), zip(*folds, strict=True), strict=True))
-    trials = [trial if trial.error else trial._replace(test=trial.test[0], train=trial.train[0]) for trial in trials]
-    for metric in results.metric_names([trials]) or ["score"]:
-        for side in ("test", "train")[: 1 + return_train_score]:
-            result[f"{side}_{metric}"] = np.array(
-                [results.score_of(trial, side, metric, error_score) for trial in trials]
-            )
-    return result
+    return running_on(model_selection.cross_validate, SharedFits)(
+        estimator, X, y, groups=groups, scoring=scoring, cv=cv, n_jobs=n_jobs, verbose=verbose, params=params,
+        pre_dispatch=pre_dispatch, return_train_score=return_train_score, return_estimator=return_estimator,
+        return_indices=return_indices, error_score=error_score,
+    )  # fmt: skip
 
 
 @with_parameters
@@ -128,12 +59,10 @@ def cross_val_score(
     >>> print(gpusvm.cross_val_score(gpusvm.SVC(gamma=0.5), *load_iris(return_X_y=True)).mean().round(2))
     0.98
     """
-    if isinstance(scoring, list | tuple | set | dict):
-        raise ValueError(f"cross_val_score takes one metric, not {scoring!r}: use cross_validate for several")
-    return cross_validate(
+    return running_on(model_selection.cross_val_score, SharedFits, cross_validate=cross_validate)(
         estimator, X, y, groups=groups, scoring=scoring, cv=cv, n_jobs=n_jobs, verbose=verbose, params=params,
         pre_dispatch=pre_dispatch, error_score=error_score,
-    )["test_score"]  # fmt: skip
+    )  # fmt: skip
 
 
 @with_parameters
@@ -152,19 +81,41 @@ def cross_val_predict(
     >>> gpusvm.cross_val_predict(gpusvm.SVC(gamma=0.5), *load_iris(return_X_y=True), method="decision_function").shape
     (150, 3)
     """
-    if not inputs.is_on_device(X):
-        X, y = indexable(X, y)
-    folds, is_shared = _shared_folds(estimator, X, y, groups, cv, params)
-    if not (is_shared and hasattr(estimator, method)):
-        return model_selection.cross_val_predict(
-            estimator, X, y, groups=groups, cv=folds, n_jobs=n_jobs, verbose=verbose, params=params,
-            pre_dispatch=pre_dispatch, method=method,
-        )  # fmt: skip
-    rows = np.concatenate([fold.test for fold in folds])
-    if not np.array_equal(np.sort(rows), np.arange(length_of(X))):
-        raise ValueError("cross_val_predict only works for partitions")
-    trials = _evaluate(
-        estimator, X, y, params, folds, lambda fitted, X, *_: getattr(fitted, method)(X), False, True, verbose
-    )
-    results.report_trouble([trials], "raise")
-    return np.concatenate([trial.test for trial in trials])[rows.argsort()]
+    table = np.asarray(inputs.on_host(y))
+    if method != "predict" and table.ndim == 2 and missing_in(table).any():
+        raise ValueError(
+            f"with method={method!r}, scikit-learn would take an unmeasured target for a class: use method='predict', "
+            "or cross_validate with return_estimator=True and return_indices=True"
+        )
+    return running_on(model_selection.cross_val_predict, SharedFits)(
+        estimator, X, y, groups=groups, cv=cv, n_jobs=n_jobs, verbose=verbose, params=params,
+        pre_dispatch=pre_dispatch, method=method,
+    )  # fmt: skip
+
+
+@with_parameters
+def permutation_test_score(
+    estimator: Any, X: Any, y: Any, *, groups: Any = None, cv: Any = None, n_permutations: int = 100,
+    n_jobs: int | None = None, random_state: Any = 0, verbose: int = 0, scoring: Any = None,
+    params: dict[str, Any] | None = None,
+) -> tuple[float, Array, float]:  # fmt: skip
+    """The cross-validated score, the scores on shuffled labels, and the p-value, as from scikit-learn's function.
+
+    For a seed, the permutations are those that scikit-learn draws. All fits of an exact SVM share one kernel matrix.
+    A pipeline, `gamma="scale"`, `probability=True` or a scorer of your own makes each fit its own, and the test is then
+    handed to scikit-learn.
+
+    Examples
+    --------
+    >>> import gpusvm
+    >>> from sklearn.datasets import load_iris
+    >>> score, _, p = gpusvm.permutation_test_score(gpusvm.SVC(kernel="linear"), *load_iris(return_X_y=True))
+    >>> print(round(score, 2), round(p, 2))
+    0.98 0.01
+    """
+    # scikit-learn fits one estimator on all folds, so a warm one would start from the rows that it is to hold out.
+    cold = {name: False for name in estimator.get_params() if name.rpartition("__")[2] == "warm_start"}
+    return running_on(model_selection.permutation_test_score, partial(SharedPermutations, n_permutations))(
+        clone(estimator).set_params(**cold), X, y, groups=groups, cv=cv, n_permutations=n_permutations, n_jobs=n_jobs,
+        random_state=random_state, verbose=verbose, scoring=scoring, params=params,
+    )  # fmt: skip
