@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from gpusvm.data.matrix import dense
 from gpusvm.estimators.base import ModelEstimator, _PredictorSlot
 from gpusvm.model import Model
+from gpusvm.private_names import libsvm_state
 from gpusvm.runtime.arrays import spread_sample
 
 _SAMPLED_VECTORS = 16
@@ -37,7 +38,7 @@ def require_agreement(ours: ModelEstimator, theirs: Any) -> None:
     """Raise a ValueError that names the cause unless both give the same decision values and probabilities."""
     model = ours._fitted_model()
     rows = _probes(model)
-    if sp.issparse(rows) and not getattr(theirs, "_sparse", True):
+    if sp.issparse(rows) and libsvm_state(theirs).is_sparse is False:
         rows = dense(rows)
     mine = _bare(ours)
     mine._model = replace(model, precision="float64")

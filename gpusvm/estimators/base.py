@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
@@ -15,12 +15,11 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_clas
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import check_random_state
-from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d, validate_data
 
 from gpusvm.backends import inputs
-from gpusvm.data.inputs import NARROW, require_class_count, require_finite, sample_weights
+from gpusvm.data.inputs import NARROW, missing_in, require_class_count, require_finite, sample_weights
 from gpusvm.data.kernel_function import kind_named
 from gpusvm.data.matrix import Matrix
 from gpusvm.estimators.converged import Converged
@@ -28,6 +27,7 @@ from gpusvm.files import model_file
 from gpusvm.model import Model
 from gpusvm.model.predictor import Predictor
 from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.caller import warn_caller
 from gpusvm.runtime.outcome import status_names
 from gpusvm.solver.monitor import Listener
 from gpusvm.training.settings import Examples, Settings
@@ -43,7 +43,10 @@ class _PredictorSlot:
     def __init__(self, unpickled: bool = False) -> None:
         self.unpickled = unpickled
         self.predictor: Predictor | None = None
-        self.known: tuple[Any, Array] | None = None  # rows and their decision values, which a search has at hand
+        self.known: Callable[[Array], Iterable[Array]] | None = (
+            None  # the decision values of rows that a search has numbered
+        )
+        self.dense_weights: Array | None = None  # of a linear model, to tell whether coef_ was edited
         self.key: tuple[Any, ...] = ()
 
     def predictor_for(self, model: Model, device: str | int | None, max_device_memory: float | None) -> Predictor:
@@ -54,7 +57,7 @@ class _PredictorSlot:
             except (RuntimeError, ValueError) as error:
                 if not self.unpickled:
                     raise
-                warnings.warn(f"predicting on the CPU: {error}", RuntimeWarning, stacklevel=2)
+                warn_caller(f"predicting on the CPU: {error}", RuntimeWarning)
                 predictor = Predictor(model, "cpu")
             self.predictor = predictor
             self.key = key
@@ -181,12 +184,8 @@ class ModelEstimator(BaseEstimator):
     def _encoded_labels(self, y: Array) -> tuple[Array, Array]:
         if y.dtype.kind == "f":
             require_finite(y, "y")
-        if y.dtype.kind == "O":
-            missing = [
-                row for row, label in enumerate(y) if label is None or (isinstance(label, float) and np.isnan(label))
-            ]
-            if missing:
-                raise ValueError(f"Input y contains NaN or None at row {missing[0]} (counted from 0)")
+        if y.dtype.kind == "O" and (missing := missing_in(y)).any():
+            raise ValueError(f"Input y contains NaN or None at row {missing.argmax()} (counted from 0)")
         require_discrete(y)
         labels, codes = np.unique(y, return_inverse=True)
         require_class_count(len(labels))
@@ -194,12 +193,20 @@ class ModelEstimator(BaseEstimator):
 
     def _weigh_classes(self, labels: Array, codes: Array, row_weights: Array | None = None) -> Array:
         wanted = getattr(self, "class_weight", None)
-        if isinstance(wanted, str) and wanted == "balanced" and row_weights is not None:
+        if wanted is None:
+            weights = np.ones(len(labels))
+        elif isinstance(wanted, str) and wanted == "balanced":
             totals = np.bincount(codes, row_weights, len(labels))
-            wanted = dict(zip(labels, totals.mean() / np.where(totals > 0, totals, np.inf), strict=True))
-        weights = (
-            np.ones(len(labels)) if wanted is None else compute_class_weight(wanted, classes=labels, y=labels[codes])
-        )
+            weights = totals.mean() / np.where(totals > 0, totals, np.inf)
+        elif isinstance(wanted, Mapping):  # scikit-learn's function would take the label "0" for a number
+            unnamed = [label for label in labels if label not in wanted]
+            if unnamed and len(labels) - len(unnamed) < len(wanted):
+                raise ValueError(f"The classes, {np.array(unnamed).tolist()}, are not in class_weight")
+            weights = np.array([wanted.get(label, 1) for label in labels], np.float64)
+        else:
+            raise ValueError(
+                f"The 'class_weight' parameter must be 'balanced', a dict or None. Got {wanted!r} instead."
+            )
         if not (np.isfinite(weights) & (weights >= 0)).all():
             raise ValueError(f"class_weight must be finite and not negative, but it is {wanted!r}")
         self.class_weight_ = weights
@@ -218,7 +225,10 @@ class ModelEstimator(BaseEstimator):
             self.duality_gap_ = model.certificate.duality_gap
         self._publish(model)
         if warning is not None:
-            warnings.warn(warning, ConvergenceWarning, stacklevel=3)
+            self._did_not_converge(warning)
+
+    def _did_not_converge(self, warning: str) -> None:
+        warn_caller(warning, ConvergenceWarning)
 
     def _restore(self, model: Model, open_width: bool) -> None:
         """Adopt a model that was not fitted here."""
@@ -232,14 +242,23 @@ class ModelEstimator(BaseEstimator):
     def _fitted_model(self) -> Model:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(f"This {type(self).__name__} instance is not fitted yet: call 'fit' first.")
+        if self._model.labels is not None and self.classes_ is not self._model.labels:  # they were renamed
+            if np.shape(self.classes_) != self._model.labels.shape:
+                raise ValueError(f"classes_ must hold {len(self._model.labels)} labels, but it is {self.classes_!r}")
+            self.classes_ = np.asarray(self.classes_)
+            self._model = replace(self._model, labels=self.classes_)
         return self._model
+
+    def _model_for(self, X: Any) -> Model:
+        """The fitted model, as far as it bears on these rows."""
+        return self._fitted_model()
 
     def _predictor(self, model: Model) -> Predictor:
         return self._slot.predictor_for(model, getattr(self, "device", "cpu"), getattr(self, "max_device_memory", None))
 
     def _map(self, X: Any, finish: Callable[[Array], Array]) -> Any:
         """Apply `finish` to X's decision values. Numbers go back to the device that X came from."""
-        self._fitted_model()
+        self._model_for(X)
         result = self._map_on_host(X, finish)
         if result.dtype.kind not in "fiub" or not inputs.is_on_device(X):
             return result
@@ -276,7 +295,11 @@ class KernelEstimator(ModelEstimator):
 class Classifier(ClassifierMixin):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy of the predictions for X."""
-        return _scored(accuracy_score, y, self.predict(X), sample_weight)
+        predicted = self.predict(X)
+        is_plain = type(y) is type(predicted) is np.ndarray and (y.shape, y.dtype) == (predicted.shape, predicted.dtype)
+        if is_plain and sample_weight is None and set(y.tolist()) <= set(self.classes_.tolist()):
+            return np.count_nonzero(y == predicted) / len(y)  # scikit-learn's checks take longer than a small fit
+        return _scored(accuracy_score, y, predicted, sample_weight)
 
 
 class Regressor(RegressorMixin):

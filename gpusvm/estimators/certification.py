@@ -10,21 +10,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.pipeline import Pipeline
+from sklearn.base import clone
 
+from gpusvm.backends import inputs
+from gpusvm.data.inputs import missing_in, sample_weights
 from gpusvm.data.matrix import Matrix
 from gpusvm.estimators.converged import Converged
 from gpusvm.estimators.counterparts import exact_from_sklearn
-from gpusvm.estimators.exact import ExactEstimator
-from gpusvm.estimators.stored_pipelines import best_of
-from gpusvm.estimators.wrappers.shared import ManyTargets
+from gpusvm.estimators.exact import ExactEstimator, length_of
+from gpusvm.estimators.unwrapping import Step, Unwrapped, resamples, spared, transforms, unwrapped
+from gpusvm.estimators.wrappers.shared import ManyTargets, columns_of
 from gpusvm.model import Model
+from gpusvm.private_names import is_constant_predictor
 from gpusvm.runtime.arrays import Array
 from gpusvm.runtime.threads import team_of
 from gpusvm.training import diagnosis
 from gpusvm.training.settings import Examples
+from gpusvm.training.targets import as_problems
 from gpusvm.training.train import workspace_for
 from gpusvm.training.verification import verify
+
+_ROUNDINGS = 64  # of the largest entry, by which the `transform` of a step such as PCA can miss its `fit_transform`
 
 
 class Proof(NamedTuple):
@@ -46,7 +52,7 @@ def certify(model: Any, X: Any, y: Any = None, sample_weight: Any = None) -> Pro
     ----------
     model : estimator, Pipeline or search
         A fitted SVC, NuSVC, SVR, NuSVR or OneClassSVM, of gpusvm's or of scikit-learn's; a pipeline that ends in one;
-        or a search, of which the best estimator is checked. It is left as it is.
+        a one-vs-rest or multi-output wrapper; or a search, of which the best estimator is checked. It is left as it is.
     X, y, sample_weight : array-like
         What it was fitted on. A OneClassSVM needs no y.
 
@@ -65,14 +71,48 @@ def certify(model: Any, X: Any, y: Any = None, sample_weight: Any = None) -> Pro
     >>> gpusvm.certify(sklearn.svm.SVC().fit(X, y), X, y).converged
     array([ True,  True,  True])
     """
-    model = best_of(model)
-    while isinstance(model, Pipeline):
-        X = model[:-1].transform(X) if len(model) > 1 else X
-        model = best_of(model[-1])
-    wrapper = copy(model) if isinstance(model, ManyTargets) and model._is_shared else None
-    if wrapper is not None:
-        X = X if wrapper._front is None else wrapper._front.transform(X)
-        model = wrapper._shared
+    parts = unwrapped(model)
+    try:
+        return _of_last_step(parts, *_as_trained(parts.front, X, y, refits=False), sample_weight)
+    except _OtherRowsError:
+        if not parts.transformers:
+            raise
+    return _of_last_step(parts, *_as_trained(parts.front, X, y, refits=True), sample_weight)
+
+
+class _OtherRowsError(ValueError):
+    pass
+
+
+def _as_trained(front: list[Step], X: Any, y: Any, refits: bool) -> tuple[Any, Any]:
+    """The rows and labels that the last step was fitted on. Some steps' `transform` is not their `fit_transform`."""
+    for _, step in front:
+        if resamples(step):
+            X, y = clone(step).fit_resample(X, y)
+        elif transforms(step):
+            X = clone(step).fit_transform(spared(X, step), y) if refits else step.transform(spared(X, step))
+    return X, y
+
+
+def _of_last_step(parts: Unwrapped, X: Any, y: Any, sample_weight: Any) -> Proof:
+    if not parts.branches:
+        return _of_svm(parts.svm, None if parts.svm is parts.last else copy(parts.last), X, y, sample_weight)
+    y = parts.last.label_binarizer_.transform(y) if hasattr(parts.last, "label_binarizer_") else y
+    weights = sample_weights(inputs.on_host(sample_weight), length_of(X))
+    lines = columns_of(y, len(weights))[0]
+    if len(lines) != len(parts.branches):
+        raise ValueError(f"y has {len(lines)} targets, but the model was fitted on {len(parts.branches)}")
+    proofs = []
+    for branch, line in zip(parts.branches, lines, strict=True):
+        is_missing = missing_in(line)
+        labels = np.array(np.where(is_missing, line[is_missing.argmin()], line).tolist())
+        constant = Proof(np.ones(1, bool), *np.zeros((3, 1)))
+        proofs.append(constant if is_constant_predictor(branch) else certify(branch, X, labels, weights * ~is_missing))
+    converged, *figures = map(np.concatenate, zip(*proofs, strict=True))
+    return Proof(converged.view(Converged), *figures)
+
+
+def _of_svm(model: Any, wrapper: ManyTargets | None, X: Any, y: Any, sample_weight: Any) -> Proof:
     is_foreign = not isinstance(model, ExactEstimator)
     estimator = exact_from_sklearn(model) if is_foreign else copy(model)
     fitted = estimator._fitted_model()
@@ -84,7 +124,7 @@ def certify(model: Any, X: Any, y: Any = None, sample_weight: Any = None) -> Pro
         data = estimator._training_matrix(X, reset=False)
         if fitted.targets:
             examples_for = estimator._examples if wrapper is None else partial(wrapper._examples, estimator)
-            examples = examples_for(y, sample_weight, data.shape[0])
+            examples = as_problems(examples_for(y, sample_weight, data.shape[0]))
             if [target.labels for target in examples.targets] != [target.labels for target in fitted.targets]:
                 raise ValueError("y has other targets or classes than the model was fitted on")
         else:
@@ -119,9 +159,10 @@ def _placed_in(data: Matrix, examples: Examples, model: Model, is_foreign: bool)
     for rows in numberings:
         if model.support.max(initial=-1) < len(rows) and _are_its_vectors(data, examples, model, rows[model.support]):
             return replace(model, support=rows[model.support])
-    raise ValueError(
+    raise _OtherRowsError(
         "the model's support vectors are not the rows of X and y that support_ names: certify needs the training "
-        "data in its order, and a model in LIBSVM's format does not record its rows"
+        "data in its order, and a random_state in each step that draws at random. A model in LIBSVM's format does "
+        "not record its rows"
     )
 
 
@@ -131,6 +172,8 @@ def _are_its_vectors(data: Matrix, examples: Examples, model: Model, rows: Array
     if model.kernel.kind.is_given:
         return True
     taken = data.take(rows)
-    if sp.issparse(taken) or sp.issparse(model.vectors):
-        return not (sp.csr_matrix(taken) != sp.csr_matrix(model.vectors)).nnz
-    return np.array_equal(taken, model.vectors)
+    vectors = model.vectors
+    if sp.issparse(taken) or sp.issparse(vectors):
+        taken, vectors = sp.csr_matrix(taken), sp.csr_matrix(vectors)
+    rounding = _ROUNDINGS * np.finfo(np.result_type(taken.dtype, np.float32)).eps
+    return not len(rows) or abs(taken - vectors).max() <= rounding * abs(vectors).max()

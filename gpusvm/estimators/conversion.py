@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import copy
+import inspect
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
-from sklearn.model_selection._search import BaseSearchCV
 
 from gpusvm.estimators import counterparts
 from gpusvm.estimators.base import ModelEstimator
 from gpusvm.estimators.preprocessing import StoredPreprocessing
-from gpusvm.estimators.stored_pipelines import best_of
+from gpusvm.estimators.unwrapping import chosen
 from gpusvm.estimators.wrappers.shared import ManyTargets
+from gpusvm.private_names import is_search
 
 _OF_A_WRAPPER = ("estimators_", "classes_", "label_binarizer_", "n_features_in_", "feature_names_in_")
 
@@ -86,7 +87,7 @@ class _Conversion:
         return copy.copy(wrapper)
 
     def run(self, model: Any) -> Any:
-        converted = self.converted(best_of(model))
+        converted = self.converted(chosen(model))
         if not self.fitted:
             kind = type(model)
             raise TypeError(f"{self.wanted}, alone or inside a wrapper, not {kind.__module__}.{kind.__name__}")
@@ -105,8 +106,8 @@ class _Conversion:
             is_fitted = thing.__sklearn_is_fitted__() if is_ours else hasattr(thing, "intercept_")
             self.fitted.append(is_fitted)
             return self.exchanged(thing, is_fitted)
-        if isinstance(thing, BaseSearchCV) and hasattr(thing, "cv_results_"):
-            return self.converted(best_of(thing))
+        if is_search(thing) and hasattr(thing, "cv_results_"):
+            return self.converted(chosen(thing))
         if type(thing) in (list, tuple):
             return type(thing)(map(self.converted, thing))
         if isinstance(thing, dict):
@@ -154,7 +155,7 @@ class _ToSklearn(_Conversion):
         # Our wrappers and searches extend scikit-learn's of the same name.
         kind: Any = next(kind for kind in type(wrapper).__mro__[1:] if kind.__name__ == type(wrapper).__name__)
         parameters = wrapper.get_params(deep=False)
-        theirs = kind(**{name: parameters[name] for name in kind._get_param_names() if name in parameters})
+        theirs = kind(**{name: parameters[name] for name in inspect.signature(kind).parameters if name in parameters})
         if isinstance(wrapper, ManyTargets):
             source = copy.copy(wrapper)  # it keeps the estimators_ that it makes
             vars(theirs).update({name: getattr(source, name) for name in _OF_A_WRAPPER if hasattr(source, name)})

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn import svm
 from sklearn.base import clone, is_classifier
-from sklearn.calibration import CalibratedClassifierCV, _CalibratedClassifier, _SigmoidCalibration
+from sklearn.calibration import CalibratedClassifierCV
 from sklearn.gaussian_process.kernels import Matern
 from sklearn.metrics import pairwise
 from sklearn.utils.validation import check_is_fitted
@@ -29,12 +29,13 @@ from gpusvm.data.kernel_function import (
     KernelFunction,
 )
 from gpusvm.data.matrix import dense
-from gpusvm.estimators.agreement import in_libsvm, require_agreement
+from gpusvm.estimators.agreement import require_agreement
 from gpusvm.estimators.base import ModelEstimator
 from gpusvm.estimators.catalogue import ESTIMATORS
 from gpusvm.estimators.exact import ExactEstimator
 from gpusvm.model import Model
 from gpusvm.model.formulations import FORMULATIONS
+from gpusvm.private_names import LibsvmState, keep_training_rows, libsvm_state, set_libsvm_state, with_sigmoid
 
 _EXACT = tuple(formulation.estimator for formulation in FORMULATIONS.values() if formulation.in_libsvm)
 NAMES = (*_EXACT, "LinearSVC", "LinearSVR")
@@ -99,12 +100,10 @@ def _with_sigmoid(ours: ExactEstimator, model: Model) -> Any:
     plain = copy.copy(ours).set_params(probability=False)
     plain._adopt(replace(model, prob_a=None, prob_b=None))
     inner = svm_to_sklearn(plain)
-    sigmoid = _SigmoidCalibration()
-    sigmoid.a_ = ours.probA_[0]
-    sigmoid.b_ = -ours.probB_[0]  # theirs is for the second class, and of the negated decision value
     theirs = CalibratedClassifierCV(clone(inner), ensemble=False)
     _copy_attributes(inner, theirs, ("classes_", "n_features_in_", "feature_names_in_"))
-    theirs.calibrated_classifiers_ = [_CalibratedClassifier(inner, [sigmoid], classes=theirs.classes_)]
+    # Their sigmoid is for the second class, and of the negated decision value.
+    theirs.calibrated_classifiers_ = [with_sigmoid(inner, ours.probA_[0], -ours.probB_[0])]
     return theirs
 
 
@@ -125,7 +124,6 @@ def _linear_to_sklearn(step: ModelEstimator, model: Model) -> Any:
 
 
 def _exact_to_sklearn(ours: ExactEstimator, model: Model) -> Any:
-    """Fit a few points to set up this scikit-learn version's private state, then put the model's values in."""
     if callable(ours.kernel):
         raise TypeError("scikit-learn needs all training rows for a callable kernel: fit with kernel='precomputed'")
     function = None if model.kernel.kind.libsvm_name else _their_function(model.kernel)
@@ -137,8 +135,6 @@ def _exact_to_sklearn(ours: ExactEstimator, model: Model) -> Any:
         raise TypeError(f"scikit-learn's {kind.__name__} has no probabilities: first set_params(probability=False)")
     parameters = {name: value for name, value in _shared_parameters(ours, kind).items() if name != "probability"}
     theirs = kind()
-    with in_libsvm():
-        theirs.fit(np.arange(4.0)[:, None], np.arange(4) // 2)
     if calibrated:
         if "probability" not in theirs.get_params():
             raise TypeError(
@@ -146,32 +142,39 @@ def _exact_to_sklearn(ours: ExactEstimator, model: Model) -> Any:
                 "exact_probabilities=True, or else fit with probability=False inside CalibratedClassifierCV"
             )
         theirs.probability = True
-        theirs._effective_probability = True
     kernel = model.kernel
     count = len(model.support)
     theirs.set_params(**(parameters | {"kernel": kernel.name, "degree": kernel.degree, "coef0": kernel.coef0}))
-    _copy_attributes(ours, theirs, ("classes_", "support_", "intercept_", "offset_", "fit_status_", *_OF_THE_DATA))
-    theirs._sparse = sp.issparse(model.vectors) and not kernel.kind.is_given and function is None
-    layout = _libsvm_sparse if theirs._sparse else lambda rows: np.array(dense(rows), np.float64, order="C")
+    _copy_attributes(ours, theirs, ("classes_", "support_", "intercept_", "offset_", *_OF_THE_DATA))
+    is_sparse = sp.issparse(model.vectors) and not kernel.kind.is_given and function is None
+    layout = _libsvm_sparse if is_sparse else lambda rows: np.array(dense(rows), np.float64, order="C")
+    steps = np.resize(getattr(ours, "n_iter_", 0), len(model.intercepts)).astype(np.int32)
+    state = LibsvmState(
+        model.form,
+        is_sparse,
+        kernel.gamma,
+        np.array([count, count] if model.labels is None else model.n_support, np.int32),
+        _libsvm_sparse(model.coef, whole=True) if is_sparse else layout(model.coef),
+        model.intercepts.copy(),
+        ours.probA_.copy() if calibrated else np.zeros(0),
+        ours.probB_.copy() if calibrated else np.zeros(0),
+        steps,
+    )
+    set_libsvm_state(theirs, state)
     theirs.support_vectors_ = layout(ours.support_vectors_)
     theirs.dual_coef_ = layout(dense(ours.dual_coef_))
-    theirs._dual_coef_ = _libsvm_sparse(model.coef, whole=True) if theirs._sparse else layout(model.coef)
-    theirs._intercept_ = model.intercepts.copy()
-    theirs._gamma = kernel.gamma
+    theirs.fit_status_ = getattr(ours, "fit_status_", 0)
     theirs.n_features_in_ = model.n_features
-    theirs._n_support = np.array([count, count] if model.labels is None else model.n_support, np.int32)
-    theirs._probA, theirs._probB = (part.copy() if calibrated else np.zeros(0) for part in (ours.probA_, ours.probB_))
-    theirs._num_iter = np.resize(getattr(ours, "n_iter_", 0), len(model.intercepts)).astype(np.int32)
-    theirs.n_iter_ = theirs._num_iter.copy() if model.labels is not None else int(theirs._num_iter[0])
+    theirs.n_iter_ = steps.copy() if model.labels is not None else int(steps[0])
     theirs.shape_fit_ = (
-        model.n_features if kernel.kind.is_given else max(count, theirs.shape_fit_[0]),
+        model.n_features if kernel.kind.is_given else getattr(ours, "shape_fit_", (count,))[0],
         model.n_features,
     )
     if model.labels is not None and not hasattr(ours, "class_weight_"):
         theirs.class_weight_ = np.ones(len(model.labels))
     if function is not None:  # it calls the function on its training rows, for which the support vectors stand in
         theirs.set_params(kernel=function)
-        theirs._BaseLibSVM__Xfit = dense(model.vectors)
+        keep_training_rows(theirs, dense(model.vectors))
         theirs.support_ = np.arange(count, dtype=np.int32)
         theirs.support_vectors_ = np.zeros((0, 0))
         theirs.shape_fit_ = count, model.n_features
@@ -226,7 +229,7 @@ def exact_from_sklearn(theirs: Any) -> ExactEstimator:
             "classes_: fit it again without that class's rows"
         )
     ours = unfitted_from_sklearn(theirs)
-    model = model_of(theirs, ours._form)
+    model = model_of(theirs)
     ours.set_params(probability=model.has_probabilities)._restore(model, open_width=False)
     if model.has_probabilities:
         ours._couples_two_classes = True
@@ -235,27 +238,28 @@ def exact_from_sklearn(theirs: Any) -> ExactEstimator:
 
 
 def has_lost_a_class(theirs: Any) -> bool:
-    return hasattr(theirs, "classes_") and len(theirs._intercept_) != math.comb(len(theirs.classes_), 2)
+    return hasattr(theirs, "classes_") and len(libsvm_state(theirs).intercepts) != math.comb(len(theirs.classes_), 2)
 
 
-def model_of(theirs: Any, form: str) -> Model:
+def model_of(theirs: Any) -> Model:
+    state = libsvm_state(theirs)
     count = len(theirs.support_)
     labels = getattr(theirs, "classes_", None)
     vectors = theirs.support_vectors_
-    calibrated = labels is not None and len(getattr(theirs, "_probA", ())) > 0
+    calibrated = labels is not None and state.prob_a is not None and len(state.prob_a) > 0
     vectors = sp.csr_matrix(vectors, copy=True) if sp.issparse(vectors) else vectors.copy()
     kernel = PRECOMPUTED if callable(theirs.kernel) else KERNELS[theirs.kernel]
     return Model(
-        form,
-        KernelFunction(kernel.name, gamma=float(theirs._gamma), degree=int(theirs.degree), coef0=float(theirs.coef0)),
+        state.form,
+        KernelFunction(kernel.name, gamma=float(state.gamma), degree=int(theirs.degree), coef0=float(theirs.coef0)),
         np.zeros((count, 0)) if kernel.is_given else vectors,
-        np.array(dense(theirs._dual_coef_), np.float64, order="C"),
-        np.array(theirs._intercept_, np.float64),
+        np.array(dense(state.coef), np.float64, order="C"),
+        np.array(state.intercepts, np.float64),
         np.array([count] if labels is None else theirs.n_support_, np.int64),
         theirs.support_.astype(np.int64),
         theirs.shape_fit_[0] if kernel.is_given else theirs.n_features_in_,
         labels=None if labels is None else labels.copy(),
-        prob_a=theirs._probA.copy() if calibrated else None,
-        prob_b=theirs._probB.copy() if calibrated else None,
+        prob_a=state.prob_a.copy() if calibrated else None,
+        prob_b=state.prob_b.copy() if calibrated else None,
         tol=theirs.tol,
     )

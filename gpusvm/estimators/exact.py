@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse as sp
 from sklearn.exceptions import NotFittedError
-from sklearn.utils import _safe_indexing
 
 from gpusvm.backends import inputs
 from gpusvm.backends.interface import Backend
@@ -21,8 +20,10 @@ from gpusvm.data.matrix import HostMatrix, Matrix, on_host
 from gpusvm.estimators.base import KernelEstimator
 from gpusvm.files.atomic import PathLike
 from gpusvm.model import Model
+from gpusvm.private_names import rows_at
 from gpusvm.runtime import machine
 from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.forks import cached_property
 from gpusvm.runtime.threads import team_of
 from gpusvm.training.restart import start_from_model
 from gpusvm.training.settings import SWITCH, Examples, Settings, growth, require
@@ -85,7 +86,7 @@ class ExactEstimator(KernelEstimator):
 
     def _keep_items(self, X: Any, rows: Array) -> None:
         """A callable kernel needs the support vectors as the caller's own objects."""
-        self._callable_support = _safe_indexing(X, rows)
+        self._callable_support = rows_at(X, rows)
 
     def _calibrated_model(self) -> Model:
         model = self._fitted_model()
@@ -173,8 +174,8 @@ class ExactEstimator(KernelEstimator):
         return weights
 
     def _map_on_host(self, X: Any, finish: Callable[[Array], Array]) -> Array:
-        if self._slot.known is not None and X is self._slot.known[0]:
-            return finish(self._slot.known[1])
+        if self._slot.known is not None:
+            return np.concatenate([finish(tile) for tile in self._slot.known(X)])
         if callable(self.kernel):
             return self._map_through_callable(_indexable(X), finish)
         return super()._map_on_host(X, finish)
@@ -190,7 +191,7 @@ class ExactEstimator(KernelEstimator):
         step = max(1, _CALLABLE_TILE_ENTRIES // max(1, count))
         parts = []
         for first in range(0, length_of(X), step):
-            tile = _safe_indexing(X, slice(first, first + step))
+            tile = rows_at(X, slice(first, first + step))
             entries = self._called_kernel(tile, self._callable_support) if count else np.zeros((length_of(tile), 0))
             parts.append(predictor.map(HostMatrix(entries, sparse=False), finish, self.n_jobs))
         return np.concatenate(parts)
@@ -208,7 +209,7 @@ def _indexable(X: Any) -> Any:
 
 
 def _items(X: Any, rows: Array) -> Any:
-    return [X[row] for row in rows.tolist()] if isinstance(X, list | tuple) else _safe_indexing(X, rows)
+    return [X[row] for row in rows.tolist()] if isinstance(X, list | tuple) else rows_at(X, rows)
 
 
 def length_of(X: Any) -> int:

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from copy import deepcopy
 from typing import Any
 
 import numpy as np
-from sklearn.multiclass import OneVsRestClassifier, _ConstantPredictor
-from sklearn.multioutput import MultiOutputClassifier, MultiOutputRegressor
+from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import check_is_fitted
+from sklearn.preprocessing import FunctionTransformer
 
 from gpusvm.backends import inputs
 from gpusvm.data.kernel_function import PRECOMPUTED, KernelFunction
@@ -17,10 +15,10 @@ from gpusvm.data.matrix import on_host
 from gpusvm.estimators.base import ModelEstimator
 from gpusvm.estimators.conversion import from_sklearn
 from gpusvm.estimators.preprocessing import StoredPreprocessing
-from gpusvm.estimators.stored_pipelines import best_of
-from gpusvm.estimators.wrappers.shared import ManyTargets
+from gpusvm.estimators.unwrapping import Step, unwrapped
 from gpusvm.files.tables.encoding import feature_names
 from gpusvm.model import shapley, targets
+from gpusvm.private_names import input_columns, is_constant_predictor
 from gpusvm.runtime.arrays import Array, Rows
 
 
@@ -34,7 +32,7 @@ def shapley_values(model: Any, X: Any, background: Any) -> Array:
     ----------
     model : estimator, Pipeline or search
         A fitted SVM, gpusvm's or scikit-learn's, with the kernel "rbf", "laplacian", "chi2", "linear" or
-        "intersection". It may be in a one-vs-rest or multi-output wrapper, and behind scalers of single features.
+        "intersection". It may be in a one-vs-rest or multi-output wrapper, and in a pipeline.
     X : array, sparse matrix or data frame
         The rows to explain, as `model.predict` takes them.
     background : array, sparse matrix or data frame
@@ -43,6 +41,7 @@ def shapley_values(model: Any, X: Any, background: Any) -> Array:
     Returns
     -------
     array of shape (rows, features) or (rows, features, decision values)
+        Behind steps that change the number of columns, such as PCA or TF-IDF, the features are those that the SVM gets.
         The last axis is there if the model has several decision values. For an SVC or NuSVC of more than two classes
         these are the pairs' values, as with `decision_function_shape="ovo"`, and not the classes' votes.
 
@@ -60,17 +59,48 @@ def shapley_values(model: Any, X: Any, background: Any) -> Array:
 
 
 def _explained(model: Any, X: Any, background: Any) -> Array:
-    model = best_of(model)
-    if isinstance(model, Pipeline):
-        front = model.steps[:-1]
-        return _explained(model.steps[-1][1], _scaled(front, X), _scaled(front, background))
-    if isinstance(model, ManyTargets) and model._is_shared:
-        front = [("", model._front)]
-        return _explained(model._shared, _scaled(front, X), _scaled(front, background))
-    if isinstance(model, OneVsRestClassifier | MultiOutputClassifier | MultiOutputRegressor):
-        check_is_fitted(model)
-        return np.concatenate([_explained(each, X, background) for each in model.estimators_], axis=2)
-    if isinstance(model, _ConstantPredictor):  # scikit-learn's model of a tag that all rows have, or none
+    parts = unwrapped(model)
+    if parts.transformers and isinstance(first := parts.transformers[0][1], StoredPreprocessing):
+        _require_own_columns(first.recipe.get("table"), X)
+        _require_own_columns(first.recipe.get("table"), background)
+    rows = parts.transform(X)
+    others = parts.transform(background)
+    # With as many features as X has columns, the values would be taken for the columns' own, so they must be.
+    columns = _columns_behind(parts.transformers, np.shape(rows)[1]) if _width(rows) == _width(X) != () else None
+    if parts.branches:
+        values = np.concatenate([_explained(each, rows, others) for each in parts.branches], axis=2)
+    else:
+        values = _of_last_step(parts.svm, rows, others)
+    return values if columns is None or (np.diff(columns) == 1).all() else values[:, columns.argsort()]
+
+
+def _width(rows: Any) -> tuple[int, ...]:
+    """Empty for a list of texts, and for what is no table at all."""
+    return tuple(rows.shape[1:]) if hasattr(rows, "shape") else np.shape(rows[:1])[1:]
+
+
+def _columns_behind(steps: list[Step], width: int) -> Array:
+    """For each feature that these steps put out, the one column that it is a scaled copy of."""
+    columns = np.arange(width)
+    for name, step in steps:
+        if isinstance(step, ColumnTransformer):
+            sources = np.concatenate([_columns_of_part(step, *part[:2]) for part in step.transformers_])
+            if len(set(sources.tolist())) < len(sources):
+                shapley.require_scaler(name, "ColumnTransformer that uses a column twice")
+            columns = columns[sources]
+        elif not (isinstance(step, StoredPreprocessing) or (type(step) is FunctionTransformer and step.func is None)):
+            shapley.require_scaler(name, type(step).__name__)
+    return columns
+
+
+def _columns_of_part(whole: ColumnTransformer, name: str, part: Any) -> Array:
+    taken = np.array(input_columns(whole, name) if part != "drop" else [], np.int64)
+    steps = unwrapped(Pipeline([(name, part), ("", None)])).transformers if len(taken) else []
+    return taken[_columns_behind(steps, len(taken))]
+
+
+def _of_last_step(model: Any, X: Any, background: Any) -> Array:
+    if is_constant_predictor(model):
         return np.zeros((*np.shape(X), 1))
     if callable(getattr(model, "kernel", None)):
         shapley.require_closed_form(KernelFunction(PRECOMPUTED.name))
@@ -79,19 +109,6 @@ def _explained(model: Any, X: Any, background: Any) -> Array:
     if any(kind.__module__.startswith("sklearn.svm.") for kind in type(model).__mro__):
         return _of_svm(from_sklearn(model), X, background)
     raise TypeError(f"shapley_values explains an SVM of gpusvm's or scikit-learn's, and not a {type(model).__name__}")
-
-
-def _scaled(steps: list[tuple[str, Any]], rows: Any) -> Any:
-    for name, step in steps:
-        if isinstance(step, Pipeline):
-            rows = _scaled(step.steps, rows)
-        elif isinstance(step, StoredPreprocessing):
-            _require_own_columns(step.recipe.get("table"), rows)
-            rows = step.transform(rows)
-        elif step not in (None, "passthrough"):
-            shapley.require_scaler(name, type(step).__name__)
-            rows = step.transform(rows if step.copy else deepcopy(rows))
-    return rows
 
 
 def _require_own_columns(schema: dict[str, Any] | None, rows: Any) -> None:

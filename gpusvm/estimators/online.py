@@ -76,7 +76,7 @@ class OnlineSVC(OneVsRest, ApproximateEstimator, KernelEstimator):
                 raise ValueError(
                     f"the label {targets[known.argmin()]!r} at row {known.argmin()} is not among the classes"
                 )
-            codes = labels.searchsorted(targets)
+            codes = (order := labels.argsort())[labels.searchsorted(targets, sorter=order)]
             weights = inputs.sample_weights(on_host(sample_weight), len(targets))
             by_class = self._weigh_classes(labels, np.arange(len(labels)))
             self._learn(model, data, Examples(codes, weights * by_class[codes], labels), is_whole=False)

@@ -7,6 +7,7 @@ subclasses are served too, scikit-learn still checks the input, and a fitted mod
 from __future__ import annotations
 
 import inspect
+import math
 import sys
 from abc import ABCMeta
 from collections.abc import Callable
@@ -17,24 +18,31 @@ from typing import Any
 
 import numpy as np
 import sklearn
-from joblib.parallel import BatchedCalls
 from sklearn import svm
-from sklearn.svm import _base, _classes
+from sklearn.base import is_classifier
+from sklearn.utils import check_random_state
 
+import gpusvm.private_names as private_names
 from gpusvm.backends import inputs
+from gpusvm.data.kernel_function import KernelFunction
 from gpusvm.data.matrix import dense
 from gpusvm.estimators import counterparts
 from gpusvm.estimators.agreement import IN_LIBSVM
 from gpusvm.estimators.catalogue import ESTIMATORS
 from gpusvm.estimators.exact import length_of
-from gpusvm.model import outputs
+from gpusvm.estimators.libsvm_sigmoids import with_libsvm_sigmoids
+from gpusvm.model import Model, outputs
 from gpusvm.model.predictor import Predictor
 
 # A prediction builds its model anew, so that it follows any edit of the attributes. Smaller ones do not repay that.
 _LEAST_PREDICTED_ROWS = 100
 _LEAST_PREDICTED_ENTRIES = 200_000
 
-_SOLUTION = ("support_", "support_vectors_", "_n_support", "_probA", "_probB", "fit_status_", "_num_iter")
+_USUAL_LINEAR_STEPS = 1000  # scikit-learn's default max_iter: a program that sets fewer wants to stop short
+_STEPS_TO_SPARE = 100  # times gpusvm's, whose Newton steps can stand for many of LIBSVM's
+_LEAST_MARGIN = 10  # times tol: ν-SVC divides by its margin, and with it what `tol` leaves undecided
+_ROWS_FOR_A_PAIR = 20  # with probabilities, each pair's own folds cost as much as LIBSVM takes for so many rows
+_FEW_PAIRS = 45  # which take a tenth of a second at any size
 
 _undo = ExitStack()
 _verbose: bool | None = None  # None while scikit-learn is not patched
@@ -43,7 +51,7 @@ _verbose: bool | None = None  # None while scikit-learn is not patched
 def patch_sklearn(verbose: bool = False) -> None:
     """Make the SVMs of `sklearn.svm` train with gpusvm, also where they were imported before this call.
 
-    They stay scikit-learn's classes, so their pickles load without gpusvm. A fit that gpusvm would treat differently
+    They stay scikit-learn's classes, so their pickles load without gpusvm. A fit whose answer depends on the solver
     is left to scikit-learn. joblib's worker processes follow. `python -m gpusvm.accelerate script.py` patches a whole
     script.
 
@@ -86,12 +94,15 @@ def unpatch_sklearn() -> None:
 
 
 def _install() -> None:
-    for layout in ("dense", "sparse"):
-        _intercept(_base.BaseLibSVM, f"_{layout}_fit", _fit_exact)
-        _intercept(_base.BaseLibSVM, f"_{layout}_predict", partial(_predict, votes=True))
-        _intercept(_base.BaseLibSVM, f"_{layout}_decision_function", partial(_predict, votes=False))
-    _intercept(_classes, "_fit_liblinear", _fit_linear)
-    _intercept(BatchedCalls, "__reduce__", _send_with_patch)
+    substitutes: dict[str, Callable[..., Any]] = {
+        "fit": _fit_exact,
+        "predict": partial(_predict, votes=True),
+        "decision_function": partial(_predict, votes=False),
+        "linear fit": _fit_linear,
+        "send": _send_with_patch,
+    }
+    for purpose, owner, name in private_names.calls_into_libraries():
+        _intercept(owner, name, substitutes[purpose])
     for name in counterparts.NAMES:
         _count_as(ESTIMATORS[name], getattr(svm, name))
         _count_as(getattr(svm, name), ESTIMATORS[name])
@@ -124,7 +135,7 @@ def _count_as(kind: type, other: Any) -> None:
     def forget_answers() -> None:
         for base in other.__mro__:
             if isinstance(base, ABCMeta):
-                base._abc_caches_clear()  # type: ignore[attr-defined]
+                private_names.forget_subclasses(base)
 
     # `register` could not be undone.
     _undo.callback(forget_answers)
@@ -138,44 +149,80 @@ def _say(name: str, X: Any, outcome: str) -> None:
         print(f"gpusvm: {name}.fit on {length_of(X)} rows {outcome}", file=sys.stderr)
 
 
+class _OtherAnswerError(ValueError):
+    """gpusvm might give another answer than scikit-learn, so the fit is left to that."""
+
+
+def _refuse(warning: str) -> None:
+    raise _OtherAnswerError("it does not reach an optimum, and where it ends depends on the solver")
+
+
 def _fit_exact(original: Any, theirs: Any, X: Any, y: Any, sample_weight: Any, *rest: Any, **named: Any) -> None:
     """scikit-learn has checked the input, numbered the classes and worked out gamma and the class weights."""
     try:
-        solved = _solved(theirs, X, y, sample_weight, named.get("random_seed"))
+        solved = _solved(theirs, X, y, sample_weight, named["random_seed"])
     except ValueError as error:
-        if getattr(theirs, "C", 0) == np.inf:  # where there is no hard margin, LIBSVM never ends
-            raise
+        if getattr(theirs, "C", 0) == np.inf and not isinstance(error, _OtherAnswerError):
+            raise  # where there is no hard margin, LIBSVM never ends
         _say(type(theirs).__name__, X, f"was left to scikit-learn: {error}")
     else:
-        vars(theirs).update({name: getattr(solved, name) for name in _SOLUTION})
-        theirs.dual_coef_ = solved._dual_coef_  # in LIBSVM's signs, which scikit-learn turns next
-        theirs.intercept_ = solved._intercept_
+        state = private_names.libsvm_state(solved)
+        private_names.set_libsvm_solution(theirs, state)
+        vars(theirs).update({name: getattr(solved, name) for name in ("support_", "support_vectors_", "fit_status_")})
+        theirs.dual_coef_ = state.coef  # in LIBSVM's signs, which scikit-learn turns next
+        theirs.intercept_ = state.intercepts
         _say(type(theirs).__name__, X, "was taken over")
         return
     original(theirs, X, y, sample_weight, *rest, **named)
 
 
-def _solved(theirs: Any, X: Any, y: Any, sample_weight: Any, seed: int | None) -> Any:
+def _solved(theirs: Any, X: Any, y: Any, sample_weight: Any, seed: int) -> Any:
     """A twin of `theirs` that gpusvm has fitted. A ValueError says why there is none."""
     kind = ESTIMATORS.get(str(counterparts.name_in_sklearn(theirs)))
     if kind is None:
-        raise ValueError("it is none of scikit-learn's seven SVMs")
+        raise _OtherAnswerError("it is none of scikit-learn's seven SVMs")
     # A subclass may have other parameters, so these are read from the attributes, as LIBSVM's are.
-    names = ("C", "nu", "epsilon", "kernel", "degree", "coef0", "tol", "shrinking", "max_iter")
-    ours = kind(gamma=theirs._gamma, random_state=seed, verbose=bool(theirs.verbose))
+    names = ("C", "nu", "epsilon", "kernel", "degree", "coef0", "tol", "shrinking", "cache_size", "verbose")
+    ours = kind(gamma=private_names.libsvm_state(theirs).gamma)
     vars(ours).update({name: getattr(theirs, name) for name in names if hasattr(ours, name)})
     if hasattr(ours, "class_weight"):
         if hasattr(ours, "nu") and np.ptp(theirs.class_weight_):
-            raise ValueError("gpusvm's NuSVC honours class_weight, and scikit-learn's does not")
+            raise _OtherAnswerError("gpusvm's NuSVC honours class_weight, and scikit-learn's does not")
         ours.class_weight = None if hasattr(ours, "nu") else dict(enumerate(theirs.class_weight_))
-        ours.probability = getattr(theirs, "probability", False)
         y = y.astype(np.int64)
     if callable(theirs.kernel):
-        theirs._BaseLibSVM__Xfit = X  # its predictions call the kernel on all training rows
-        X = theirs._compute_kernel(X)
+        private_names.keep_training_rows(theirs, X)
+        X = private_names.kernel_matrix(theirs, X)
         ours.kernel = "precomputed"
-    ours.fit(X, y, sample_weight if len(sample_weight) else None)
+    if KernelFunction(ours.kernel, coef0=ours.coef0, degree=ours.degree).may_be_indefinite:
+        raise _OtherAnswerError(f"this {ours.kernel} kernel is indefinite, so the optimum is not unique")
+    has_sigmoids = is_classifier(ours) and getattr(theirs, "probability", False) not in (False, "deprecated")
+    if has_sigmoids and math.comb(len(theirs.classes_), 2) > max(_FEW_PAIRS, len(y) / _ROWS_FOR_A_PAIR):
+        raise _OtherAnswerError("LIBSVM is quicker at the probabilities of so many small classes")
+    weights = sample_weight if len(sample_weight) else None
+    ours.max_iter = theirs.max_iter
+    ours._did_not_converge = _refuse
+    model = ours.fit(X, y, weights)._model
+    _require_unique(model, theirs.max_iter)
+    if has_sigmoids:
+        problem = ours._training_matrix(X), ours._examples(y, weights, len(y)), ours._exact_settings()
+        ours.set_params(probability=True)._adopt(with_libsvm_sigmoids(model, *problem, seed))
     return counterparts.svm_to_sklearn(ours)
+
+
+def _require_unique(model: Model, max_iter: int) -> None:
+    """Only where all solvers must end at the same decision values does the choice of one change nothing."""
+    found = model.certificate
+    assert found is not None
+    if np.isnan(found.duality_gap).any():
+        raise _OtherAnswerError("the kernel matrix is not known to be definite, so the optimum may not be unique")
+    if 0 <= max_iter < _STEPS_TO_SPARE * found.n_iter.max():
+        raise _OtherAnswerError(f"LIBSVM might stop at max_iter={max_iter}")
+    if model.formulation.divides_by_margin and (found.margin < _LEAST_MARGIN * model.tol).any():
+        raise _OtherAnswerError("the margin is too narrow for tol to settle the decision values")
+    # Both take the middle of the optimal intercepts, but after more than one step LIBSVM's rounding may pick an end.
+    if ((np.diff(model.coefficients_by_output().indptr) <= found.n_bounded) & (found.n_iter > 1)).any():
+        raise _OtherAnswerError("no support vector is free, so the intercept is not unique")
 
 
 def _fit_linear(original: Any, *arguments: Any, **named: Any) -> Any:
@@ -184,12 +231,18 @@ def _fit_linear(original: Any, *arguments: Any, **named: Any) -> Any:
     given = call.arguments
     name = "LinearSVR" if "epsilon" in given["loss"] else "LinearSVC"
     ours = ESTIMATORS[name]()
-    ours.set_params(**{key: given[key] for key in given.keys() & ours.get_params().keys()})
+    ours.set_params(**{key: given[key] for key in given.keys() & ours.get_params().keys()}).set_params(random_state=0)
+    ours._did_not_converge = _refuse
     try:
+        if given["penalty"] == "l1" and given["multi_class"] != "crammer_singer":
+            raise _OtherAnswerError("with the L1 penalty, the weights of dependent columns are not unique")
+        if given["max_iter"] < _USUAL_LINEAR_STEPS:
+            raise _OtherAnswerError(f"LIBLINEAR might stop at max_iter={given['max_iter']}")
         ours.fit(given["X"], given["y"], given["sample_weight"])
     except ValueError as error:
         _say(name, given["X"], f"was left to scikit-learn: {error}")
     else:
+        check_random_state(given["random_state"]).randint(np.iinfo("i").max)  # the seed that LIBLINEAR would be given
         _say(name, given["X"], "was taken over")
         weights = np.atleast_2d(dense(ours.coef_))
         intercepts = ours.intercept_
@@ -206,14 +259,14 @@ def _predict(original: Any, theirs: Any, X: Any, votes: bool) -> Any:
         return original(theirs, X)
     if X.shape[0] < _LEAST_PREDICTED_ROWS or X.shape[0] * len(theirs.support_) < _LEAST_PREDICTED_ENTRIES:
         return original(theirs, X)
-    model = replace(counterparts.model_of(theirs, theirs._impl), precision="float64")
+    model = replace(counterparts.model_of(theirs), precision="float64")
     if model.labels is not None:
         model = replace(model, labels=np.arange(len(model.labels)))
     finish = partial(outputs.predictions, model) if votes else np.asarray
     return Predictor(model, "auto").map(inputs.as_matrix(X), finish, None)
 
 
-def _send_with_patch(original: Any, batch: BatchedCalls) -> Any:
+def _send_with_patch(original: Any, batch: Any) -> Any:
     """The patch travels with joblib's tasks, so the estimators' own pickles need not carry it."""
     return partial, (_run_patched, _verbose, *original(batch))
 

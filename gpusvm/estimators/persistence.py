@@ -11,10 +11,10 @@ import numpy as np
 from gpusvm.estimators.base import ModelEstimator
 from gpusvm.estimators.catalogue import ESTIMATORS
 from gpusvm.estimators.exact import ExactEstimator
-from gpusvm.estimators.stored_pipelines import put_together, taken_apart
+from gpusvm.estimators.stored_pipelines import put_together, recipe_of
+from gpusvm.estimators.unwrapping import unwrapped
 from gpusvm.estimators.wrappers.multi_output import MultiOutputClassifier, MultiOutputRegressor
 from gpusvm.estimators.wrappers.one_vs_rest import OneVsRestClassifier
-from gpusvm.estimators.wrappers.shared import ManyTargets
 from gpusvm.estimators.wrappers.stored import WRAPPERS, wrapped
 from gpusvm.files.archive import refusing_damage
 from gpusvm.files.atomic import PathLike
@@ -57,18 +57,15 @@ def save(estimator: Any, path: PathLike, format: str = "gpusvm", *, weights_only
     """
     if format not in ("gpusvm", "libsvm"):
         raise ValueError(f"format must be 'gpusvm' or 'libsvm', not {format!r}")
-    recipe, estimator = taken_apart(estimator)
-    wrapper = estimator if isinstance(estimator, ManyTargets) and estimator._is_shared else None
-    if wrapper is not None:
-        estimator = wrapper._shared
+    parts = unwrapped(estimator)
+    recipe = recipe_of(parts)
+    estimator = parts.svm
     if not isinstance(estimator, ModelEstimator):
         raise TypeError(
             f"gpusvm.save takes a gpusvm estimator, not {type(estimator).__module__}.{type(estimator).__name__}: "
             "convert an SVM of scikit-learn's with gpusvm.from_sklearn, and use joblib.dump for anything else"
         )
-    model = replace(estimator._fitted_model(), preprocessing=recipe)
-    if isinstance(wrapper, OneVsRestClassifier) and not wrapper.multilabel_:
-        model = targets.as_one_vs_rest(model, wrapper.classes_)
+    model = replace(parts.model, preprocessing=recipe)
     if callable(getattr(estimator, "kernel", None)):
         raise ValueError("a callable kernel is code, which a model file never holds: pickle the estimator")
     if getattr(estimator, "_precedence", None) is not None:
@@ -80,7 +77,7 @@ def save(estimator: Any, path: PathLike, format: str = "gpusvm", *, weights_only
         return
     parameters = {name: _plain(value) for name, value in estimator.get_params().items() if name not in _NOT_STORED}
     fitted = {name: _plain(getattr(estimator, name)) for name in _FITTED_ARRAYS if hasattr(estimator, name)}
-    name = type(estimator if wrapper is None else wrapper).__name__
+    name = type(parts.last).__name__
     write_model(path, Stored(model, name, parameters, fitted, getattr(estimator, "_open_width", False)))
 
 

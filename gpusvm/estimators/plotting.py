@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from sklearn.pipeline import Pipeline
 
 from gpusvm.backends import inputs
 from gpusvm.data.matrix import on_host
 from gpusvm.estimators.base import ModelEstimator
-from gpusvm.estimators.stored_pipelines import best_of
+from gpusvm.estimators.unwrapping import Unwrapped, unwrapped
 from gpusvm.plots.decision import draw_decision
 
 
@@ -44,16 +42,24 @@ def plot_decision(
     >>> gpusvm.plot_decision(gpusvm.SVC().fit(X, y), X, y, features=[2, 3]).get_xlabel()
     'feature 2'
     """
-    estimator, X, names, unit = _last_step(estimator, X)
+    parts = unwrapped(estimator)
+    names = _feature_names(parts, list(getattr(estimator, "feature_names_in_", ())))
+    unit = " (transformed)" if parts.transformers else ""
+    estimator = parts.svm
     if not isinstance(estimator, ModelEstimator):
         raise TypeError(f"plot_decision draws gpusvm's estimators, and not a {type(estimator).__name__}")
+    if parts.model.targets and estimator is not parts.last:
+        raise TypeError(
+            f"a picture shows one target, and this {type(parts.last).__name__} has several: draw one of its estimators_"
+        )
     try:
         import matplotlib.pyplot as plt
     except ImportError:
         raise ImportError("plot_decision needs matplotlib: install gpusvm with the extra [plot]") from None
-    model = estimator._fitted_model()
+    model = parts.model
+    X = parts.transform(X)
     rows = on_host(estimator._matrix(inputs.on_host(X), reset=False)).take(np.arange(inputs.shape_of(X)[0]))
-    predictor = estimator._predictor(model)
+    predictor = estimator._predictor(estimator._model)
     if unknown := [feature for feature in features or () if isinstance(feature, str) and feature not in names]:
         raise ValueError(f"the estimator has no feature {unknown[0]!r}")
     columns = None if features is None else [names.index(f) if isinstance(f, str) else f for f in features]
@@ -71,19 +77,11 @@ def plot_decision(
     return ax
 
 
-def _last_step(estimator: Any, X: Any) -> tuple[Any, Any, list[str], str]:
-    """Return a pipeline's last step, its input, its features' names if they have any, and a suffix for each name."""
-    estimator = best_of(estimator)
-    unit = ""
-    names = list(getattr(estimator, "feature_names_in_", ()))
-    while isinstance(estimator, Pipeline):
-        if len(estimator) > 1:
-            front = estimator[:-1]
-            given = names
-            names = []
-            unit = " (transformed)"
-            with suppress(AttributeError):  # not every step names its output
-                names = list(front.get_feature_names_out(given)) if given else []
-            X = front.transform(X)
-        estimator = best_of(estimator[-1])
-    return estimator, X, names, unit
+def _feature_names(parts: Unwrapped, names: list[str]) -> list[str]:
+    """The names of the features that the last step gets, if they have any."""
+    try:
+        for _, step in parts.transformers if names else ():
+            names = list(step.get_feature_names_out(names))
+    except AttributeError:  # not every step names its output
+        return []
+    return names

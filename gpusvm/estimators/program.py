@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from gpusvm.backends import inputs
 from gpusvm.data.inputs import require_finite
 from gpusvm.estimators.regressors import SVR
 from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.caller import warn_caller
 from gpusvm.runtime.outcome import status_names
 from gpusvm.runtime.threads import team_of
 from gpusvm.training.program import Program, solve_program
@@ -80,7 +80,7 @@ def solve(
             raise ValueError(f"total must be one finite number, not {total!r}")
         beta, offset, found, warning = solve_program(data, Program(t, lower, upper, float(total)), settings)
     if warning is not None:
-        warnings.warn(warning, ConvergenceWarning, stacklevel=2)
+        warn_caller(warning, ConvergenceWarning)
     figures = found.converged, status_names(found.status), found.kkt_violation, found.duality_gap, found.objective
     return Solution(beta, offset, *(values.tolist()[0] for values in (*figures, found.n_iter)))
 

@@ -4,47 +4,24 @@ from __future__ import annotations
 
 from typing import Any
 
-from sklearn.model_selection._search import BaseSearchCV
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from gpusvm.estimators.preprocessing import StoredPreprocessing
 from gpusvm.estimators.stored_steps import plain_step, restored_step
-from gpusvm.estimators.wrappers.shared import ManyTargets
+from gpusvm.estimators.unwrapping import Unwrapped, transforms
 
 
-def best_of(estimator: Any) -> Any:
-    """A search's best estimator; anything else as it is."""
-    if not isinstance(estimator, BaseSearchCV):
-        return estimator
-    check_is_fitted(estimator)
-    if not hasattr(estimator, "best_estimator_"):
-        raise ValueError("this search has no best estimator, since it was fitted with refit=False")
-    return best_of(estimator.best_estimator_)
-
-
-def _flattened(name: str, step: Any) -> list[tuple[str, Any]]:
-    step = best_of(step)
-    if isinstance(step, ManyTargets) and step._is_shared and step._front is not None:
-        return [*_flattened("", step._front), (name or type(step).__name__.lower(), step)]
-    return (
-        [flat for named_step in step.steps for flat in _flattened(*named_step)]
-        if isinstance(step, Pipeline)
-        else [(name, step)]
-    )
-
-
-def taken_apart(estimator: Any) -> tuple[dict[str, Any] | None, Any]:
-    """The recipe of the earlier steps, and the last step."""
-    *front, (last_name, last) = _flattened("", estimator)
+def recipe_of(parts: Unwrapped) -> dict[str, Any] | None:
+    front = list(parts.front)
     recipe = dict(front.pop(0)[1].recipe) if front and isinstance(front[0][1], StoredPreprocessing) else {}
     if front:
-        recipe |= {"steps": [_plain_step(*step) for step in front], "last_step": last_name}
-    return recipe or None, last
+        recipe |= {"steps": [_plain_step(*step) for step in front], "last_step": parts.name}
+    return recipe or None
 
 
 def _plain_step(name: str, step: Any) -> dict[str, Any]:
-    if step is None or (isinstance(step, str) and step == "passthrough"):
+    if not transforms(step):
         return {"name": name, "kind": "passthrough"}
     try:
         plain = plain_step(step)

@@ -15,6 +15,7 @@ from sklearn import feature_selection
 from sklearn.base import BaseEstimator
 
 from gpusvm.files.scalers import SCALERS
+from gpusvm.private_names import OUTPUT_SETTING, TRANSIENT_ATTRIBUTES
 from gpusvm.runtime.arrays import Array
 
 _CLASSES = {
@@ -47,7 +48,7 @@ _NAMED: dict[str, Any] = {
     )
 }
 # A pipeline's `memory` is a folder of pickles, which fitting it again would load.
-_NOT_STORED = ("memory", "_metadata_request", "_stop_words_id")
+_NOT_STORED = ("memory", *TRANSIENT_ATTRIBUTES)
 _ARCHIVED = ("float64", "float32", "int64", "int32", "bool")
 
 
@@ -81,7 +82,7 @@ def plain_step(step: Any) -> dict[str, Any]:
         if not type(step).__module__.startswith("sklearn."):  # another's selector may do more than select
             raise
     chosen = StoredSelection(support)
-    for name in ("n_features_in_", "feature_names_in_", "_sklearn_output_config"):
+    for name in ("n_features_in_", "feature_names_in_", OUTPUT_SETTING):
         if hasattr(step, name):
             setattr(chosen, name, getattr(step, name))
     return plain_step(chosen)

@@ -74,13 +74,18 @@ class AssignableWeights(ModelEstimator):
             self.coef_ = self.coef_.toarray() if is_classifier(self) else self.coef_.toarray()[0]
         return self
 
-    def _fitted_model(self) -> Model:
-        model = vars(self).get("_model") if self.__sklearn_is_fitted__() else super()._fitted_model()
+    def _model_for(self, X: Any) -> Model:
+        """Sparse rows meet few of the weights, and comparing them all would take far longer than the prediction."""
+        is_narrow = sp.issparse(X) and X.format == "csr" and X.nnz < X.shape[-1] == getattr(self, "n_features_in_", 0)
+        return self._fitted_model(X.indices if is_narrow else slice(None))
+
+    def _fitted_model(self, columns: Array | slice = slice(None)) -> Model:
+        model = None if self.__sklearn_is_fitted__() and "_model" not in vars(self) else super()._fitted_model()
         labels = np.asarray(self.classes_) if is_classifier(self) else None
         outputs = len(labels) if labels is not None and len(labels) > 2 else 1
         intercepts = self._assigned_intercepts(outputs)
         weights = self._assigned_weights(outputs)
-        if model is None or not (weights is None or _equal(weights, model.vectors)):
+        if model is None or not (weights is None or self._are_the_models(weights, columns)):
             settings = LinearSettings(form=(EPSILON_SVR if labels is None else C_SVC).name)
             assert weights is not None
             require_finite(weights.data if sp.issparse(weights) else weights, "coef_")
@@ -88,6 +93,16 @@ class AssignableWeights(ModelEstimator):
         elif not np.array_equal(intercepts, model.intercepts):
             self._replace_model(replace(model, intercepts=intercepts, certificate=None, state=None))
         return self._model
+
+    def _are_the_models(self, weights: Rows, columns: Array | slice) -> bool:
+        own = self._model.vectors
+        if weights.shape != own.shape:
+            return False
+        if sp.issparse(weights) and sp.issparse(own):
+            return not (weights != own).nnz
+        if self._slot.dense_weights is None:
+            self._slot.dense_weights = dense(own)
+        return np.array_equal(dense(weights[:, columns]), self._slot.dense_weights[:, columns])
 
     def _replace_model(self, model: Model) -> None:
         """The certificate was that of other weights."""
@@ -111,9 +126,3 @@ class AssignableWeights(ModelEstimator):
         if weights.ndim != 2 or weights.shape[0] != outputs:
             raise ValueError(f"coef_ must have the shape ({outputs}, features), but it has {self._coef.shape}")
         return weights
-
-
-def _equal(a: Rows, b: Rows) -> bool:
-    if a.shape != b.shape:
-        return False
-    return not (a != b).nnz if sp.issparse(a) and sp.issparse(b) else np.array_equal(dense(a), dense(b))

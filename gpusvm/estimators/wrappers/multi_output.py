@@ -11,10 +11,10 @@ from sklearn.metrics import r2_score
 from sklearn.utils.metaestimators import available_if
 
 from gpusvm.backends import inputs
-from gpusvm.data.inputs import require_class_count, sample_weights
+from gpusvm.data.inputs import missing_in, require_class_count, sample_weights
 from gpusvm.estimators.base import require_discrete
 from gpusvm.estimators.exact import ExactEstimator
-from gpusvm.estimators.wrappers.shared import ManyTargets, columns_of, last_step, missing_in, offers
+from gpusvm.estimators.wrappers.shared import ManyTargets, columns_of, last_step, offers
 from gpusvm.model import targets
 from gpusvm.model.fitted import Target
 from gpusvm.runtime.naming import public
@@ -71,15 +71,21 @@ class MultiOutputClassifier(ManyTargets, multioutput.MultiOutputClassifier):
             require_class_count(len(labels))
             self.classes_.append(labels)
         named = [Target(name, tuple(labels.tolist())) for name, labels in zip(names, self.classes_, strict=True)]
-        return self._of_classes(shared, codes, sample_weights(inputs.on_host(sample_weight), n_rows), named)
+        return self._of_classes(
+            shared, codes, sample_weights(inputs.on_host(sample_weight), n_rows), named, self.classes_
+        )
 
     def predict(self, X: Any) -> Any:
         """A column of labels for each target."""
-        if not self._is_shared:
+        if not self._is_ours:
             return super().predict(X)
         dtypes = [labels.dtype for labels in self.classes_]
         is_mixed = len({dtype.kind for dtype in dtypes}) > 1  # as those of a table on the command line may be
-        return self._map(X, partial(targets.predictions, dtype=object if is_mixed else np.result_type(*dtypes)))
+        dtype = object if is_mixed else np.result_type(*dtypes)
+        if self._is_shared:
+            return self._map(X, partial(targets.predictions, dtype=dtype))
+        rows = X if self._front is None else self._front.transform(X)
+        return np.stack([inputs.on_host(each.predict(rows)).astype(dtype) for each in self._apart], axis=1)
 
     @available_if(offers("predict_proba"))
     def predict_proba(self, X: Any) -> Any:
@@ -93,7 +99,8 @@ class MultiOutputClassifier(ManyTargets, multioutput.MultiOutputClassifier):
 
     def score(self, X: Any, y: Any) -> float:
         """The share of the rows in which every measured target is right."""
-        return self._exact_matches(X, y)
+        lines, predicted = self._beside_predictions(X, y)
+        return self._exact_matches(lines, predicted, missing_in(lines))
 
 
 @public
@@ -145,5 +152,7 @@ class MultiOutputRegressor(ManyTargets, multioutput.MultiOutputRegressor):
         """The mean of the targets' R², each on its measured rows."""
         lines, predicted = self._beside_predictions(X, y)
         weights = sample_weights(inputs.on_host(sample_weight), lines.shape[1])
-        columns = zip(lines, predicted, ~missing_in(lines), strict=True)
-        return float(np.mean([r2_score(a[rows], b[rows], sample_weight=weights[rows]) for a, b, rows in columns]))
+        measured = [each for each in zip(lines, predicted, ~missing_in(lines), strict=True) if each[2].any()]
+        if not measured:
+            raise ValueError("y has no measured target to score")
+        return float(np.mean([r2_score(a[rows], b[rows], sample_weight=weights[rows]) for a, b, rows in measured]))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -13,13 +12,16 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from gpusvm.backends import inputs
-from gpusvm.data.inputs import require_class_count, sample_weights
+from gpusvm.data.inputs import missing_in, sample_weights
 from gpusvm.estimators.base import Classifier
 from gpusvm.estimators.exact import ExactEstimator
-from gpusvm.estimators.wrappers.shared import ManyTargets, columns_of, missing_in, offers
+from gpusvm.estimators.wrappers.shared import ManyTargets, columns_of, offers
 from gpusvm.model import outputs, targets
 from gpusvm.model.fitted import Target
+from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.caller import warn_caller
 from gpusvm.runtime.naming import public
+from gpusvm.training.diagnosis import require_room
 from gpusvm.training.settings import Examples
 from gpusvm.training.targets import MISSING
 
@@ -55,7 +57,7 @@ class OneVsRestClassifier(ManyTargets, multiclass.OneVsRestClassifier):
     """
 
     def fit(self, X: Any, y: Any, **fit_params: Any) -> Self:
-        """y has a class for each row, or a column of 0 and 1 for each tag, with NaN for "not measured".
+        """y has a class for each row, or a column of 0 and 1, or −1 and 1, for each tag, with NaN for "not measured".
 
         A shared fit also takes `sample_weight`.
         """
@@ -65,27 +67,30 @@ class OneVsRestClassifier(ManyTargets, multiclass.OneVsRestClassifier):
 
     def _examples(self, shared: ExactEstimator, y: Any, sample_weight: Any, n_rows: int) -> Examples:
         weights = sample_weights(inputs.on_host(sample_weight), n_rows)
-        is_missing: Any = False
-        names: list[str] = []
         y = y if sp.issparse(y) or y is None or hasattr(y, "columns") else np.asarray(inputs.on_host(y))
-        if not sp.issparse(y) and np.ndim(y) == 2 and y.shape[1] > 1:
+        names: list[str] = []
+        is_missing: Any = False
+        if sp.issparse(y):
+            require_room(y.shape[1], n_rows)
+        elif np.ndim(y) == 2 and y.shape[1] > 1:
             lines, names = columns_of(y, n_rows)
             is_missing = missing_in(lines)
-            y = np.where(is_missing, 0, lines).T
-            y = np.array(y.tolist()) if y.dtype.kind == "O" else y
-        elif not sp.issparse(y):
+            y = _filled(lines, is_missing).T
+        else:
             y = shared._checked_targets(y, n_rows)
+            require_room(len(shared._encoded_labels(y)[0]), n_rows)
         self.label_binarizer_ = LabelBinarizer(sparse_output=True)
-        codes = columns_of(self.label_binarizer_.fit_transform(y), n_rows)[0]
+        columns = columns_of(self.label_binarizer_.fit_transform(y), n_rows)[0]
         self.classes_ = self.label_binarizer_.classes_
-        if not self.multilabel_:
-            require_class_count(len(self.classes_))
-        names = names or [str(label) for label in self.classes_[-len(codes) :]]
-        codes = np.where(is_missing, MISSING, codes)
+        names = names or [str(label) for label in self.classes_[-len(columns) :]]
+        coding = _coding(columns)
+        codes = np.where(is_missing, np.int8(MISSING), columns == coding[1])
         for tag in np.flatnonzero((codes == 0).any(axis=1) != (codes == 1).any(axis=1)):
             which = names[tag] if codes[tag].max() else f"not {names[tag]}"
-            warnings.warn(f"Label {which} is present in all training examples.", stacklevel=2)
-        return self._of_classes(shared, codes, weights, [Target(name, targets.TAG) for name in names])
+            warn_caller(f"Label {which} is present in all training examples.")
+        return self._of_classes(
+            shared, codes, weights, [Target(name, targets.TAG) for name in names], [coding] * len(names)
+        )
 
     def predict(self, X: Any) -> Any:
         """The class with the largest decision value, or a matrix of the tags whose decision values are positive."""
@@ -120,6 +125,23 @@ class OneVsRestClassifier(ManyTargets, multiclass.OneVsRestClassifier):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of the rows whose class is right, or all of whose measured tags are."""
         check_is_fitted(self)
-        if self.multilabel_:
-            return self._exact_matches(X, y, sample_weight)
-        return Classifier.score(self, X, y, sample_weight)
+        if not self.multilabel_:
+            return Classifier.score(self, X, y, sample_weight)
+        lines, predicted = self._beside_predictions(X, y)
+        is_missing = missing_in(lines)
+        lines = _filled(lines, is_missing)
+        return self._exact_matches(lines == _coding(lines)[1], predicted, is_missing, sample_weight)
+
+
+def _filled(lines: Array, is_missing: Array) -> Array:
+    """With a measured value in each gap, so that scikit-learn sees only the user's coding."""
+    filled = np.where(is_missing, lines.flat[is_missing.argmin()] if not is_missing.all() else 0, lines)
+    return np.array(filled.tolist()) if filled.dtype.kind == "O" else filled
+
+
+def _coding(tags: Array) -> Array:
+    """The values for absent and present. As in scikit-learn's binary fits, the greater of two is the positive one."""
+    low, high = int(tags.min()), int(tags.max())
+    if low < high:
+        return np.array([low, high])
+    return np.array([0, high] if high > 0 else [low, 1])
