@@ -101,9 +101,9 @@ def predict(estimator: Any, X: Any, *, method: str = "predict") -> Any:
     if X.shape[1] != model.n_features:
         raise ValueError(f"X has {X.shape[1]} features, but the model is expecting {model.n_features}")
     if shuffles(X):
-        warn_caller(
-            "X comes out of a shuffle, so its rows have no fixed order, and these predictions may not line up with "
-            "another column of it: persist() the frame first"
+        raise ValueError(
+            "X comes out of a shuffle, so its rows have no fixed order, and its predictions could not be lined up with "
+            "them: persist() the frame first"
         )
     X = X if dask.is_dask_collection(X) else da.from_array(X, ("auto", -1), asarray=False)
     blocks = row_blocks(X)

@@ -39,6 +39,10 @@ def are_aligned(frame: Any, column: Any) -> bool:
     return are_co_aligned(frame.expr, column.expr)
 
 
+def is_adaptive(cluster: Any) -> bool:
+    return getattr(cluster, "_adaptive", None) is not None
+
+
 def run_as_main(module: str) -> None:
     """As `python -m` does: in `__main__` itself, which stays for threads and exit handlers."""
     from runpy import _run_module_as_main  # type: ignore[attr-defined]
@@ -167,6 +171,7 @@ class Job:
     X = property(lambda job: job.arguments["X"])
     y = property(lambda job: job.arguments["y"])
     candidate = property(lambda job: job.arguments.get("parameters"))
+    scorer = property(lambda job: job.arguments.get("scorer"))
     fit_params = property(lambda job: job.arguments["fit_params"] or {})
     split = property(lambda job: (job.arguments["train"], job.arguments["test"]))
     scores_training_rows = property(lambda job: job.arguments.get("return_train_score", False))
@@ -175,8 +180,7 @@ class Job:
     @property
     def needs_only_predictions(self) -> bool:
         """scikit-learn's own scorers do. Another may look at the estimator, or at the rows."""
-        scorer = self.arguments.get("scorer")
-        scorers = [] if scorer is None else getattr(scorer, "_scorers", {"": scorer}).values()
+        scorers = [] if self.scorer is None else getattr(self.scorer, "_scorers", {"": self.scorer}).values()
         are_own = all(type(each).__module__.startswith("sklearn.metrics.") for each in scorers)
         return are_own and not self.arguments.get("return_estimator")
 

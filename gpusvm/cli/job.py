@@ -52,9 +52,8 @@ def request_of(flags: Namespace) -> Request:
         *(given.get("text", ()), given.get("number", ())),
     )
     labels = list(dict.fromkeys(filter(None, flags.label)))
-    return Request(
-        flags.data, flags.format, hints, labels, flags.missing, given.get("ignore", ()), given.get("scale", False)
-    )
+    of_training = given.get("ignore", ()), given.get("scale", False), bool(given.get("folds"))
+    return Request(flags.data, flags.format, hints, labels, flags.missing, *of_training)
 
 
 def stem_of(data: str) -> str:

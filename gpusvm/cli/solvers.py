@@ -7,14 +7,14 @@ import shutil
 import sys
 import tempfile
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import fields, replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from gpusvm.cli.console import note, warn
+from gpusvm.cli.console import note
 from gpusvm.cli.job import Job, class_labels, job_of, weights_of
 from gpusvm.data import inputs
 from gpusvm.data.matrix import HostMatrix, Matrix
@@ -23,13 +23,14 @@ from gpusvm.files.data_file import format_of
 from gpusvm.files.dataset import Dataset
 from gpusvm.files.libsvm_data import TextRows, row_chunks
 from gpusvm.files.model_file import Stored
+from gpusvm.files.shuffling import Chunk, are_sorted_by_class, shuffled
 from gpusvm.files.streams import is_regular, opened, whole_lines
 from gpusvm.linear.batch import train_linear
 from gpusvm.linear.low_rank import train_low_rank
 from gpusvm.linear.online import train_online
 from gpusvm.linear.problem import LinearSettings
 from gpusvm.model.formulations import C_SVC, EPSILON_SVR
-from gpusvm.runtime.arrays import Array, Rows
+from gpusvm.runtime.arrays import Array
 from gpusvm.runtime.sparse import with_width
 from gpusvm.training.settings import Examples, Settings
 from gpusvm.training.train import Fit
@@ -82,7 +83,7 @@ def fit_file(flags: Namespace, settings: LinearSettings) -> tuple[Fit, Dataset, 
                 shutil.copyfileobj(piped, files.enter_context(atomic_write(path)))
             flags = Namespace(**vars(flags) | {"data": path})
         if flags.solver == "online" and _can_stream(flags):
-            fit, dataset, n = _Stream(flags).fit(settings)
+            fit, dataset, n = _Stream(flags).fit(settings, stack)
         else:
             job = sorted_by_label(job_of(flags, settings))
             assert isinstance(job.settings, LinearSettings)
@@ -129,45 +130,44 @@ class _Stream:
                 y = rows.single_labels(source.name, "multi-label files need --solver exact")
                 yield rows, class_labels(Dataset(source.name, rows.features, y, rows.lines))
 
-    def fit(self, settings: LinearSettings) -> tuple[Fit, Dataset, int]:
+    def fit(self, settings: LinearSettings, stack: ExitStack) -> tuple[Fit, Dataset, int]:
         random = np.random.default_rng(settings.seed)
         sample = sp.csr_matrix((0, 1))
         keys = np.zeros(0)
         labels = np.zeros(0, np.int64)
         first_index = 1
         n = 0
-        fewest = inputs.MAX_CLASSES
+        mixes = []
         for rows, y in self._chunks():
             labels = np.union1d(labels, y)
             n = n + len(y)
             first_index = 0 if rows.uses_index_zero else first_index
             inputs.require_class_count(max(2, len(labels)))
-            fewest = min(fewest, len(np.unique(y))) if len(y) > 100 else fewest
+            mixes.append(np.unique(y, return_counts=True))
             width = max(sample.shape[1], rows.features.shape[1])
             keys = np.append(keys, random.random(len(y)))
             kept = keys.argsort()[: settings.n_components]
             sample = sp.vstack((with_width(sample, width), with_width(rows.features, width)), format="csr")[kept]
             keys = keys[kept]
         inputs.require_class_count(len(labels))
-        if fewest == 1:
-            warn(
-                f"{self._flags.data} has long runs of one class, which online steps learn badly from: shuffle its lines"
-            )
         width = max(1, sample.shape[1] - first_index)
         by_class = weights_of([labels], self._flags.weight)[0]
 
-        def matrix_of(features: Rows) -> Matrix:
-            return HostMatrix(with_width(features, width, -first_index))
+        def in_order() -> Iterator[Chunk]:
+            return ((with_width(rows.features, width, -first_index), y) for rows, y in self._chunks())
+
+        source: Callable[[], Iterator[Chunk]] = in_order
+        if are_sorted_by_class(mixes, labels):  # online steps would learn little but the last class
+            note(self._flags, "the rows are ordered by class, so they are shuffled through a temporary file")
+            source = stack.enter_context(shuffled(in_order(), random))
 
         def chunks() -> Iterator[tuple[Matrix, Examples]]:
-            for rows, y in self._chunks():
-                yield (
-                    matrix_of(rows.features),
-                    Examples(labels.searchsorted(y), by_class[labels.searchsorted(y)], labels),
-                )
+            for X, y in source():
+                codes = labels.searchsorted(y)
+                yield HostMatrix(X), Examples(codes, by_class[codes], labels)
 
         if settings.gamma == "auto":
             settings = replace(settings, gamma=1 / max(1, width - 1 + first_index))
-        start = matrix_of(sample), Examples(keys, np.ones(len(keys)), labels)
+        start = HostMatrix(with_width(sample, width, -first_index)), Examples(keys, np.ones(len(keys)), labels)
         fit = train_online(start, chunks, self._flags.passes, 1 / (settings.C * n), settings, shuffle=True)
         return fit, Dataset(self._flags.data, sample, None, keys, first_index=first_index), n

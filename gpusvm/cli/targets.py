@@ -38,7 +38,7 @@ def predict(predictor: Predictor, dataset: Dataset, quantile: Any, flags: Namesp
 
 def cross_validate(job: Job, flags: Namespace, client: Any) -> Report:
     """Each fold is one fit of all targets."""
-    from gpusvm.cli.validation import folds_of  # `predict` starts faster without the searches
+    from gpusvm.cli.validation import folds_of, job_on  # `predict` starts faster without the searches
     from gpusvm.training.folds import without
 
     folds = folds_of(job, flags)
@@ -48,11 +48,12 @@ def cross_validate(job: Job, flags: Namespace, client: Any) -> Report:
         for name, y in job.dataset.targets.items():
             if is_absent(y[fold.train]).all():
                 raise ValueError(f"fold {number}: target {name} has no measured row left to train on")
-        model, warning = fit_exact(job._replace(examples=examples), client)
+        own = job_on(job, fold)
+        model, warning = fit_exact(own._replace(examples=examples), client)
         if warning is not None:
             warn(f"fold {number}: {warning}")
         predictor = Predictor(model, flags.device, flags.max_device_memory)
-        decisions = predictor.map(as_matrix(job.dataset.X[fold.test]), np.asarray, flags.threads)
+        decisions = predictor.map(as_matrix(own.dataset.X[fold.test]), np.asarray, flags.threads)
         parts.append(_columns(model, decisions, flags.probability)[0])
     order = np.concatenate([fold.test for fold in folds]).argsort()
     predicted = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}

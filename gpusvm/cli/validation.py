@@ -13,14 +13,16 @@ from typing import Any
 
 import numpy as np
 
+from gpusvm.backends.inputs import as_matrix
 from gpusvm.cli.console import warn
 from gpusvm.cli.job import Job
 from gpusvm.data.matrix import HostMatrix
+from gpusvm.files.training_data import as_a_fold_sees
 from gpusvm.model import Model, outputs
 from gpusvm.model.predictor import Predictor
 from gpusvm.runtime.arrays import Array
 from gpusvm.runtime.display import Display
-from gpusvm.selection.search import Fold, Search, Trial, only
+from gpusvm.selection.search import Fold, Search, Trial, by_kernel_function, only
 from gpusvm.training.folds import random_folds
 from gpusvm.training.settings import Settings
 from gpusvm.training.train import Fit
@@ -40,6 +42,13 @@ def folds_of(job: Job, flags: Namespace) -> list[Fold]:
     if flags.folds > len(rows):
         warn(f"there are more folds than rows, so each of the {len(rows)} rows is left out in turn")
     return [Fold(np.delete(rows, test), test) for test in random_folds(job.examples, rows, flags.folds, flags.seed)]
+
+
+def job_on(job: Job, fold: Fold) -> Job:
+    if not job.dataset.has_learnt_from_rows:
+        return job
+    X = as_a_fold_sees(job.dataset, fold.train)
+    return job._replace(dataset=replace(job.dataset, X=X), data=as_matrix(X))
 
 
 class CrossValidation:
@@ -103,10 +112,20 @@ class _FoldPredictions:
     ) -> list[Result]:
         """Each result goes to `finish` as it comes, or else into the list."""
         results: list[Result] = []
+        finish = finish or (lambda *result: results.append(result))
+        if not self.job.dataset.has_learnt_from_rows:
+            self._run_on(self.job, candidates, folds, finish)
+            return results
+        # Each fold has its own rows. Gamma by gamma, so that a grid's points are still finished one after another.
+        for group in by_kernel_function([self.candidates[c].gamma for c in candidates]):
+            for f in folds:
+                self._run_on(job_on(self.job, self.folds[f]), [candidates[k] for k in group], [f], finish)
+        return results
 
+    def _run_on(self, job: Job, candidates: Sequence[int], folds: Sequence[int], finish: Callable[..., None]) -> None:
         def deliver(c: int, f: int, fit: Fit, tiles: Iterable[Array]) -> None:
             predictions = np.concatenate([_predictions(fit.model, tile) for tile in tiles])
-            (finish or (lambda *result: results.append(result)))(c, f, predictions, fit.warning)
+            finish(c, f, predictions, fit.warning)
 
         def on_trial(trial: Trial) -> None:
             f = folds[trial.fold]
@@ -116,18 +135,16 @@ class _FoldPredictions:
 
         if getattr(self.flags, "solver", "exact") == "exact":
             chosen = [self.candidates[c] for c in candidates], [self.folds[f] for f in folds]
-            Search(self.job.data, *chosen, lambda _, rows: only(self.job.examples, rows), on_trial).run()
+            Search(job.data, *chosen, lambda _, rows: only(job.examples, rows), on_trial).run()
         else:
             for c, f in itertools.product(candidates, folds):
-                fit, decisions = self._approximate(self.candidates[c], self.folds[f])
+                fit, decisions = self._approximate(job, self.candidates[c], self.folds[f])
                 deliver(c, f, fit, [decisions])
-        return results
 
-    def _approximate(self, settings: Any, fold: Fold) -> tuple[Fit, Array]:
+    def _approximate(self, job: Job, settings: Any, fold: Fold) -> tuple[Fit, Array]:
         from gpusvm.cli.solvers import fit_in_memory
 
-        examples = self.job.examples
-        data = self.job.data
+        _, data, examples, _ = job
         training = replace(examples, y=examples.y[fold.train], weights=examples.weights[fold.train])
         fit = fit_in_memory(self.flags, HostMatrix(data.take(fold.train)), training, replace(settings, verbose=False))
         return fit, Predictor(fit.model, settings.device).map(

@@ -12,7 +12,6 @@ from dask.utils import key_split
 from gpusvm.backends import inputs
 from gpusvm.private_names import are_aligned
 from gpusvm.runtime.arrays import Array, Rows
-from gpusvm.runtime.caller import warn_caller
 
 _PARTITION_BYTES = 16 << 20  # data in memory is cut to this size, since a loading worker holds one beside its shard
 _VECTOR = "gpusvm vector {}"
@@ -69,7 +68,7 @@ def in_one_plan(X: Any, vectors: list[Any]) -> tuple[Any, list[int]]:
                 X = X.assign(**{_VECTOR.format(k): column})
                 joined.append(k)
     if any(np.ndim(vector) and shuffles(X) != shuffles(vector) for k, vector in enumerate(vectors) if k not in joined):
-        warn_caller(
+        raise ValueError(
             "X and its labels or weights come out of separate plans with a shuffle, so their rows may not line up: "
             "pass columns of one Dask data frame, or persist() the frame before you take them from it"
         )

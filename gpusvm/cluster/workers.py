@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from distributed import KilledWorker
 from distributed.protocol import to_serialize
 
+from gpusvm.private_names import is_adaptive
 from gpusvm.runtime.caller import warn_caller
 
 Result = TypeVar("Result")
@@ -61,7 +62,7 @@ def live_workers(client: Any, max_time: float | None = None) -> dict[str, int]:
 
 def _expects_workers(client: Any) -> bool:
     """Whether the cluster adapts, has ordered workers that have not come, or is so new that none ever came."""
-    if getattr(client.cluster, "_adaptive", None) is not None:
+    if is_adaptive(client.cluster):
         return True
     if present := _identities(client):
         return any(identity["status"] == "init" for identity in present.values())

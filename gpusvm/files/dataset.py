@@ -26,6 +26,7 @@ class Request:
     missing: str | None = None
     ignore: Sequence[str] = ()
     scale: bool = False
+    has_folds: bool = False
 
 
 @dataclass
@@ -42,6 +43,12 @@ class Dataset:
     dialect: dict[str, str] = field(default_factory=dict)
     targets: dict[str, Array] = field(default_factory=dict)  # several columns like `y`, in its place
     has_tags: bool = False  # the targets are the labels of a multi-label file, as 0 and 1
+    unscaled: Rows | None = None  # X before --scale, kept only for folds
+    filled: tuple[Array, Array] | None = None  # the rows and features of the cells that got their column's mean
+
+    @property
+    def has_learnt_from_rows(self) -> bool:
+        return self.unscaled is not None or self.filled is not None
 
 
 def feature_namer(preprocessing: dict[str, Any] | None, first_index: int) -> Callable[[int], str]:

@@ -185,7 +185,7 @@ def _of_table(
         raise ValueError("the model has one target, so it takes one --label")
     if not targets and len(labels) == 1 and labels[0] is not None:
         y = _truth(typed, labels[0], model, () if model.labels is None else model.labels)
-    X, kept = encoding.encode(schema, typed, places, request.missing or schema["missing"])
+    X, kept, _ = encoding.encode(schema, typed, places, request.missing or schema["missing"])
     notes = table.notes + [f"{(~kept).sum():,} rows with missing cells get an empty prediction"] * (not kept.all())
     dataset = Dataset(table.source, X, None if y is None else y[kept], table.lines[kept], kept, notes=notes)
     dataset.targets = _truths(typed, labels, model, targets, kept) if targets and labels else {}

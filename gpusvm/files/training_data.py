@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from gpusvm.files import scaling
 from gpusvm.files.archive import UnreadableFile
@@ -17,7 +19,7 @@ from gpusvm.files.tables import encoding
 from gpusvm.files.tables.columns import TypedColumns
 from gpusvm.files.tables.roles import Roles, roles_of
 from gpusvm.files.tables.table import Table
-from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.arrays import Array, Rows
 from gpusvm.runtime.caller import warn_caller
 from gpusvm.runtime.sparse import with_width
 
@@ -59,10 +61,10 @@ def training_set(request: Request, precomputed: bool, needs_label: bool, numeric
     if precomputed and (request.scale or dataset.preprocessing):
         raise ValueError("a precomputed kernel comes in LIBSVM's format or as .npz, and cannot be scaled")
     if request.scale:
-        schema = (dataset.preprocessing or {}).get("table")
-        learnt = scaling.learn_scaling(dataset.X, None if schema is None else encoding.numeric_features(schema))
+        learnt = _scaling_of(dataset, dataset.X)
+        dataset.unscaled = dataset.X if request.has_folds else None
         dataset.X = scaling.scaled(dataset.X, learnt)
-        dataset.preprocessing = {"table": schema, "scaling": learnt}
+        dataset.preprocessing = {"table": (dataset.preprocessing or {}).get("table"), "scaling": learnt}
     elif not precomputed and (wild := scaling.wildly_different(dataset.X)):
         feature = feature_namer(dataset.preprocessing, dataset.first_index)(wild[0])
         warn_caller(
@@ -70,6 +72,22 @@ def training_set(request: Request, precomputed: bool, needs_label: bool, numeric
             f"{wild[1]:,.6g} to {wild[2]:,.6g}): try --scale"
         )
     return dataset
+
+
+def _scaling_of(dataset: Dataset, X: Rows) -> dict[str, Any]:
+    schema = (dataset.preprocessing or {}).get("table")
+    return scaling.learn_scaling(X, None if schema is None else encoding.numeric_features(schema))
+
+
+def as_a_fold_sees(dataset: Dataset, train: Array) -> Rows:
+    """All rows, filled in and scaled by the means of these alone."""
+    X = dataset.X if dataset.unscaled is None else dataset.unscaled
+    if dataset.filled is not None:
+        gaps = sp.csr_array((np.ones(len(dataset.filled[0])), dataset.filled), X.shape)
+        measured = (sp.csr_array(X) if sp.issparse(X) else X) - gaps * X
+        means = measured[train].sum(axis=0) / (len(train) - gaps[train].sum(axis=0)).clip(min=1)
+        X = sp.csr_matrix(measured + gaps * means) if sp.issparse(X) else measured + gaps * means
+    return X if dataset.unscaled is None else scaling.scaled(X, _scaling_of(dataset, X[train]))
 
 
 def _tags(rows: TextRows, name: str) -> dict[str, Array]:
@@ -125,7 +143,7 @@ def _of_table(table: Table, request: Request, needs_label: bool, numeric_label: 
     y = columns[0] if len(columns) == 1 else None
     drops = bool(columns) and (y is None or request.missing is not None)
     unlabelled = np.all([is_absent(column) for column in columns], axis=0) if drops else None
-    schema, (X, kept) = encoding.learn(typed, *roles, request.missing, unlabelled)
+    schema, (X, kept, filled) = encoding.learn(typed, *roles, request.missing, unlabelled)
     if y is not None and (absent := is_absent(y) & kept).any():
         raise encoding.missing_cell(table, int(absent.argmax()), roles.labels[0])
     if not kept.any():
@@ -143,6 +161,7 @@ def _of_table(table: Table, request: Request, needs_label: bool, numeric_label: 
         if len(dataset.targets) < len(columns):
             raise UnreadableFile(f"{table.source}: two label columns have the same name: give each its own")
     dataset.preprocessing = {"table": schema, "scaling": None}
+    dataset.filled = (filled[0], encoding.numeric_features(schema)[filled[1]]) if len(filled[0]) else None
     dataset.dialect = table.dialect | ({"decimal": marks or "."} if table.dialect["format"] == "text" else {})
     return dataset
 

@@ -11,6 +11,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.image import imread
+from sklearn import model_selection, svm
+from sklearn.compose import make_column_transformer
+from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -143,6 +146,38 @@ def test_online_streams_in_constant_memory(run, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < len(text) / 5 and gpusvm.load("model").t_ == 30_000 and gpusvm.load("model").score(X, y) > 0.95
+
+
+@pytest.mark.parametrize("k", [2, 30])
+def test_online_learns_as_well_from_a_file_that_is_sorted_by_class(run, monkeypatch, k):
+    monkeypatch.setattr("gpusvm.files.streams.CHUNK_BYTES", 1 << 17)
+    X, y = blobs(3000, 20, k, spread=0.5)
+    scores = []
+    for order, is_sorted in (np.arange(3000), False), (y.argsort(), True):
+        write_libsvm("data", X[order], y[order])
+        assert ("shuffled" in run("train --solver online data model").err) == is_sorted
+        scores.append(gpusvm.load("model").score(X, y))
+    assert scores[1] == pytest.approx(scores[0], abs=0.02) and gpusvm.load("model").t_ == 5 * 3000
+
+
+@pytest.mark.parametrize("categories", [2, 300], ids=["dense", "sparse"])
+@pytest.mark.filterwarnings("ignore:column 'kind'")
+def test_each_fold_is_filled_in_and_scaled_by_its_own_rows(run, categories):
+    """With a fold for each row, the folds are scikit-learn's."""
+    X, y = wave(40, 3)
+    X[0, 0] = 1000
+    X[1::5, 0] = np.nan
+    kinds = np.arange(40) % 2
+    frame = pd.DataFrame(X, columns=list("abc")).assign(kind=[f"k{kind}" for kind in kinds], y=y)
+    unlabelled = frame[:1].loc[[0] * categories].assign(kind=[f"k{kind}" for kind in range(categories)], y=np.nan)
+    pd.concat((unlabelled, frame)).to_csv("data.csv", index=False)
+    found = json.loads(run("train -s 3 -g 0.3 -e 1e-8 --scale --missing mean -v 40 --json data.csv").out)
+    front = make_column_transformer(
+        (make_pipeline(SimpleImputer(), StandardScaler()), [0, 1, 2]), remainder="passthrough"
+    )
+    pipeline = make_pipeline(front, svm.SVR(gamma=0.3, tol=1e-8))
+    expected = model_selection.cross_val_predict(pipeline, np.c_[X, np.eye(2)[kinds]], y, cv=40)
+    assert found["mean_squared_error"] == pytest.approx(np.mean((expected - y) ** 2), rel=1e-4)
 
 
 def test_plot_decision_draws_a_search_over_a_pipeline_in_its_last_steps_features():

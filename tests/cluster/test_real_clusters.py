@@ -18,6 +18,7 @@ import gpusvm
 from gpusvm.cluster import sharded_matrix
 from gpusvm.cluster.connection import connected, sharded
 from gpusvm.cluster.shard import Placement
+from gpusvm.cluster.sources import shuffles
 from gpusvm.cluster.workers import Workers
 from tests.support import blobs, true_violations
 
@@ -109,7 +110,6 @@ def test_an_adaptive_cluster_grows_from_nothing():
         assert gpusvm.distributed.fit(gpusvm.SVC(), *blobs(500), client=own).converged_
 
 
-@pytest.mark.filterwarnings("ignore:X comes out of a shuffle")
 @pytest.mark.parametrize(
     "step",
     [lambda f: f, lambda f: f.sort_values("key"), lambda f: f.drop_duplicates(), lambda f: f[f.key < 1]],
@@ -121,6 +121,12 @@ def test_predictions_on_a_frame_whose_partitions_the_optimiser_joins(client, tmp
     model = gpusvm.SVC().fit(X, y)
     with dask.config.set(scheduler=client):
         rows = step(dd.read_parquet(tmp_path))[list("abc")]
+        if shuffles(rows):
+            with pytest.raises(ValueError, match="persist"):
+                gpusvm.distributed.predict(model, rows)
+            with pytest.raises(ValueError, match="persist"):
+                gpusvm.distributed.fit(gpusvm.SVC(), rows, y, client=client)
+            rows = rows.persist()
         found = gpusvm.distributed.predict(model, rows, method="decision_function").compute()
         expected = model.decision_function(rows.compute().to_numpy())
     np.testing.assert_allclose(np.sort(found), np.sort(expected), atol=1e-4)

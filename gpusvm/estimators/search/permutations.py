@@ -19,7 +19,7 @@ from gpusvm.data.kernel_function import LINEAR, KernelFunction
 from gpusvm.estimators.exact import ExactEstimator, is_ours
 from gpusvm.estimators.search.evaluation import has_every_class
 from gpusvm.model import Model
-from gpusvm.private_names import Job
+from gpusvm.private_names import Job, rows_at
 from gpusvm.runtime.arrays import Array
 from gpusvm.runtime.caller import warn_caller
 from gpusvm.runtime.display import Display
@@ -69,10 +69,9 @@ def _scores(first: Job, jobs: Iterator[Job]) -> Iterator[Any]:
     def with_fits(job: Job) -> tuple[Job, list[Relabelled]]:
         """A permutation in which some fold lacks a class has no shared fits."""
         folds = [Fold(rows[train], rows[test]) for train, test in job.splits()]
-        job = job.changed(cv=model_selection.check_cv(folds))
         examples = reader._unweighted_examples(job.y, job.fit_params.get("sample_weight"), len(rows))
         if not all(has_every_class(examples, fold) for fold in folds):
-            return job, []
+            return job.changed(cv=model_selection.check_cv(folds)), []
         weighted = (reader._with_class_weights(only(examples, fold.train), examples.y[fold.train]) for fold in folds)
         return job, list(map(Relabelled, weighted, folds))
 
@@ -81,18 +80,14 @@ def _scores(first: Job, jobs: Iterator[Job]) -> Iterator[Any]:
     stand_in: Any = None
     complaint = None
     with closing(held_out_decisions(data, kernel, settings, (fit for _, fits in asked for fit in fits))) as solved:
-
-        def fit(*_: Any, **__: Any) -> None:
-            nonlocal complaint
-            decisions, warning = next(solved)
-            stand_in._slot.known = lambda numbers: decisions
-            complaint = complaint or warning
-
         for job, fits in answered:
-            if fits and stand_in is None:
-                stand_in = _stand_in(reader, fits[0].examples.labels)
-                vars(stand_in)["fit"] = fit
-            yield (job.changed(estimator=stand_in, X=rows[:, None]) if fits else job).run()
+            scores = []
+            for (examples, fold), (decisions, warning) in zip(fits, solved, strict=False):
+                stand_in = stand_in or _stand_in(reader, examples.labels)
+                stand_in._slot.known = lambda _, tiles=decisions: tiles
+                scores.append(job.scorer(stand_in, fold.test[:, None], rows_at(job.y, fold.test)))
+                complaint = complaint or warning
+            yield np.mean(scores) if fits else job.run()
     if complaint is not None:
         warn_caller(complaint, ConvergenceWarning)
 

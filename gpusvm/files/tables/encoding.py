@@ -35,6 +35,7 @@ _LIKE_A_NUMBER = re.compile(r"\W{0,3}\d")
 class Encoded(NamedTuple):
     features: Rows  # of the rows that are kept
     kept: Array
+    filled: tuple[Array, Array]  # the rows of `features` in which a number was missing, and which of the numbers
 
 
 def learn(
@@ -174,8 +175,10 @@ def _assemble(
         raise missing_cell(table, rows[open_gaps][first], places[owners[open_gaps][first]])
     kept[rows] &= missing != "drop"
     numbers = numbers if kept.all() else numbers[kept]
+    is_kept = kept[rows[: len(slots)]]
+    filled = kept.cumsum()[rows[: len(slots)][is_kept]] - 1, slots[is_kept]
     if not codes:
-        return Encoded(numbers, kept)
+        return Encoded(numbers, kept, filled)
     parts = []
     done = 0
     for count, k in enumerate(codes):  # runs of numeric columns stay whole
@@ -183,9 +186,9 @@ def _assemble(
         done = k - count
     parts.append(numbers[:, done:])
     if sp.issparse(numbers) or sum(len(columns[k]["categories"]) for k in codes) > _MOST_DENSE_CATEGORIES:
-        return Encoded(sp.hstack([sp.csr_matrix(part) for part in parts], format="csr"), kept)
+        return Encoded(sp.hstack([sp.csr_matrix(part) for part in parts], format="csr"), kept, filled)
     require_room(table.source, 16 * numbers.shape[0] * sum(part.shape[1] for part in parts))
-    return Encoded(np.hstack([dense(part) for part in parts]), kept)
+    return Encoded(np.hstack([dense(part) for part in parts]), kept, filled)
 
 
 def _filled_in(numbers: Rows, fills: Array) -> tuple[Array, Array]:
