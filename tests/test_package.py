@@ -72,6 +72,30 @@ def test_imports_point_one_way():
             assert top != "sklearn" or layer in ("private_names", "estimators", "diagnostics"), module
 
 
+def test_other_libraries_private_names_stand_in_one_module():
+    """Numba's are in `runtime`, where each has a fallback: see test_other_numbas.py."""
+    trees = {name: ast.parse(path.read_text("utf-8")) for name, path in MODULES.items()}
+    del trees["gpusvm.private_names"]
+    own = {"_replace", "_make", "_asdict", "_fields"}  # the public methods of a named tuple
+    own |= {"_parameter_entries"}  # a hook for subclasses
+    used = set()
+    for module, tree in trees.items():
+        names = set()
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
+                own.add(node.name)
+            elif isinstance(node, ast.Name | ast.Attribute) and isinstance(node.ctx, ast.Store):
+                own.add(ast.unparse(node).rpartition(".")[2])
+            elif isinstance(node, ast.Attribute):
+                names.add(node.attr)
+            elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr", "setattr"):
+                names.add(str(getattr(node.args[1], "value", "")))
+        names |= {part for name in imports_of(module) for part in name.split(".")}
+        names |= {alias.name for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) for alias in node.names}
+        used |= {(module, name) for name in names if re.fullmatch(r"_[A-Za-z]\w*", name)}
+    assert not {(module, name) for module, name in used if name not in own and ".runtime." not in module}
+
+
 def test_every_import_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     groups = [project["dependencies"], *project["optional-dependencies"].values()]

@@ -116,3 +116,10 @@ def test_probabilities_are_kept(y):
     ours = imported.fit(X, y)
     exported = gpusvm.to_sklearn(ours, exact_probabilities=True)
     np.testing.assert_allclose(exported.predict_proba(X), ours.predict_proba(X), atol=1e-9)
+
+
+def test_a_conversion_fits_nothing(monkeypatch):
+    """MLflow's autolog would record such a fit as a run."""
+    model = gpusvm.SVC().fit(X, Y)
+    monkeypatch.setattr(svm.SVC, "fit", None)
+    assert (gpusvm.to_sklearn(model).predict(X) == model.predict(X)).all()

@@ -279,3 +279,12 @@ def test_rows_that_float32_holds_are_never_widened(device, dtype, density):
         for call in (model.predict, lambda rows: model.fit(rows, y)):
             with pytest.raises(ValueError, match="infinity at row 3, column 5"):
                 call(X)
+
+
+@pytest.mark.parametrize("fill", [1e19, 1e39, 1e200])
+@pytest.mark.parametrize("kernel", ["rbf", "matern32", "matern52", "laplacian", "chi2"])
+def test_a_row_beyond_float32_is_far_from_every_vector(device, kernel, fill):
+    X = np.random.default_rng(0).random((400, 64)) ** 4
+    model = gpusvm.SVC(kernel=kernel, device=device).fit(X, X[:, 0] + X[:, 1] > X[:, 2] + X[:, 3])
+    X[:, 5] = fill
+    np.testing.assert_allclose(model.decision_function(X[:70]), model.intercept_[0], atol=1e-6)

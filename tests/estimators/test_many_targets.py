@@ -9,9 +9,11 @@ import pytest
 import scipy.sparse as sp
 from sklearn import multiclass, multioutput, svm
 from sklearn.base import clone
+from sklearn.compose import make_column_transformer
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.feature_selection import SelectKBest
 from sklearn.linear_model import LogisticRegression, SGDClassifier
+from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -87,7 +89,7 @@ def test_tags_that_were_not_measured():
         rows = y[name].notna().to_numpy()
         theirs = svm.SVC(class_weight="balanced", **TIGHT).fit(X[rows], y[name][rows].astype(int))
         np.testing.assert_allclose(found, theirs.decision_function(X), atol=1e-3)
-    assert ours.score(X, y) == (y.isna() | (y == ours.predict(X))).all(axis=1).mean() > 0.8
+    assert ours.score(X, y) == (y.isna() | (y == ours.predict(X))).all(axis=1)[y.notna().any(axis=1)].mean() > 0.8
     y["c"] = pd.NA
     with pytest.raises(ValueError, match="target c has no measured row"):
         ours.fit(X, y)
@@ -222,3 +224,58 @@ def test_a_stopped_fit_and_an_infeasible_nu_name_their_targets():
     y[0, 2] = 1
     with pytest.raises(ValueError, match="infeasible: classes 0 and 1 of target 2 weigh"):
         gpusvm.OneVsRestClassifier(gpusvm.NuSVC(nu=0.2)).fit(X, y)
+
+
+def test_a_row_with_no_measured_target_does_not_count_as_right():
+    X, y = tags()
+    wrong = np.r_[1 - y[:20], np.nan * y[20:]]
+    for kind in gpusvm.OneVsRestClassifier, gpusvm.MultiOutputClassifier:
+        assert kind(gpusvm.SVC()).fit(X, y).score(X, wrong) == 0
+
+
+def test_tags_of_minus_one_and_one_some_not_measured():
+    X, y = tags()
+    y = np.where(np.random.default_rng(0).random(y.shape) < 0.2, np.nan, y)
+    signed, plain = (gpusvm.OneVsRestClassifier(gpusvm.SVC()).fit(X, each) for each in (2 * y - 1, y))
+    assert (signed.predict(X) == plain.predict(X)).all() and signed.score(X, 2 * y - 1) == plain.score(X, y) > 0.8
+
+
+def test_searches_and_folds_take_unmeasured_tags():
+    X, y = tags()
+    y = np.where(np.random.default_rng(0).random(y.shape) < 0.2, np.nan, y)
+    model = gpusvm.OneVsRestClassifier(gpusvm.SVC())
+    expected = [clone(model).fit(X[a], y[a]).score(X[b], y[b]) for a, b in KFold().split(X)]
+    assert gpusvm.cross_val_score(model, X, y).tolist() == expected
+    assert gpusvm.GridSearchCV(model, {"estimator__C": [1]}).fit(X, y).best_score_ == pytest.approx(np.mean(expected))
+    with pytest.raises(ValueError, match="unmeasured target for a class"):
+        gpusvm.cross_val_predict(model, X, y, method="decision_function")
+
+
+def test_a_remainder_that_reads_y_is_fitted_for_each_target():
+    X, y = tags()
+    pipeline = make_pipeline(make_column_transformer((StandardScaler(), [0]), remainder=SelectKBest(k=2)), gpusvm.SVC())
+    ours, theirs = (home.OneVsRestClassifier(pipeline).fit(X, y) for home in (gpusvm, multiclass))
+    assert (ours.decision_function(X) == theirs.decision_function(X)).all()
+
+
+@pytest.mark.parametrize("refits", [False, True])
+def test_an_estimator_that_is_replaced_or_fitted_again_predicts(refits):
+    X, y = numbers()
+    model = gpusvm.MultiOutputRegressor(gpusvm.SVR()).fit(X, y)
+    before = model.predict(X)
+    other = (model.estimators_[0] if refits else gpusvm.SVR()).fit(X, -y[:, 0])
+    model.estimators_[0] = other
+    for twin in model, pickle.loads(pickle.dumps(model)):
+        np.testing.assert_allclose(twin.predict(X), np.c_[other.predict(X), before[:, 1:]], atol=1e-9)
+
+
+def test_targets_of_many_classes_are_one_model_too(tmp_path):
+    X, first = blobs(300, k=9, spread=0.4)
+    y = np.c_[first, X[:, 0] > 0]
+    model = gpusvm.MultiOutputClassifier(gpusvm.SVC(probability=True, random_state=0, **TIGHT)).fit(X, y)
+    assert len(model.converged_) == 36 + 1 and gpusvm.certify(model, X, y).converged
+    gpusvm.save(model, tmp_path / "model")
+    loaded = gpusvm.load(tmp_path / "model")
+    assert (loaded.predict(X) == model.predict(X)).all() and gpusvm.certify(loaded, X, y).converged
+    for found, expected in zip(loaded.predict_proba(X), model.predict_proba(X), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-4)

@@ -1,11 +1,15 @@
 """scikit-learn's classes with gpusvm's solver inside."""
 
 import pickle
+import subprocess
+import sys
+import tracemalloc
 
 import joblib
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import sklearn
 from sklearn import svm
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
@@ -14,7 +18,7 @@ from sklearn.svm import SVC
 
 import gpusvm
 from gpusvm.estimators import patch
-from tests.support import FORMS, blobs, data_for, python, values_of
+from tests.support import FORMS, ROOT, blobs, data_for, python, values_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")  # scikit-learn deprecates `probability`
 NAMES = (*FORMS, "LinearSVC", "LinearSVR")
@@ -157,3 +161,72 @@ def test_a_script_is_run_patched_with_its_arguments_and_exit_code(tmp_path):
     ran = python(code, "-v", tmp_path / "script.py", "-m", "--help")
     assert (ran.returncode, ran.stdout) == (3, "__main__ ['-m', '--help']\n"), ran.stderr
     assert "SVC.fit on 2 rows was taken over" in ran.stderr
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_seeded_program_draws_the_same_numbers(name):
+    def program():
+        np.random.seed(0)
+        getattr(svm, name)().fit(X, Y)
+        return np.random.random()
+
+    expected = program()
+    gpusvm.patch_sklearn()
+    assert program() == expected
+
+
+@pytest.mark.parametrize("layout", [np.asarray, sp.csr_matrix])
+@pytest.mark.parametrize("name", ["SVC", "NuSVC"])
+@pytest.mark.parametrize("k", [2, 4])
+def test_probabilities_are_scikit_learns_for_a_seed(name, k, layout, capsys):
+    rows, y = blobs(203, k=k, spread=0.7)
+    weights = np.random.default_rng(0).uniform(0.5, 2, 203)
+    model = getattr(svm, name)(probability=True, random_state=k, tol=1e-6)
+    expected = clone(model).fit(layout(rows), y, weights).predict_proba(layout(rows))
+    gpusvm.patch_sklearn(verbose=True)
+    np.testing.assert_allclose(model.fit(layout(rows), y, weights).predict_proba(layout(rows)), expected, atol=1e-4)
+    assert "taken over" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("estimator", "rows", "cause"),
+    [
+        (SVC(kernel="sigmoid"), X, "indefinite"),
+        (svm.SVR(kernel="poly", coef0=-1), X, "indefinite"),
+        (SVC(kernel="precomputed"), np.tanh(X @ X.T), "definite"),
+        (SVC(max_iter=20), X, "depends on the solver"),
+        (SVC(C=1e-3), X, "intercept is not unique"),
+        (svm.LinearSVC(penalty="l1", random_state=0), np.c_[X, X], "L1"),
+        (svm.LinearSVC(max_iter=2, random_state=0), X, "max_iter"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_fit_whose_answer_is_not_unique_is_left_to_scikit_learn(estimator, rows, cause, capsys):
+    expected = values_of(clone(estimator).fit(rows, Y), rows)
+    gpusvm.patch_sklearn(verbose=True)
+    assert (values_of(clone(estimator).fit(rows, Y), rows) == expected).all()
+    assert cause in capsys.readouterr().err.partition("was left to scikit-learn")[2]
+
+
+def test_cache_size_and_scikit_learns_settings_are_kept():
+    rows, y = blobs(4000, 150, spread=3)
+    gpusvm.patch_sklearn()
+    peaks = []
+    for cache_size in 200, 200, 1:  # the first loads the compiled code
+        with sklearn.config_context(transform_output="pandas", assume_finite=True):
+            settings = sklearn.get_config()
+            tracemalloc.start()
+            SVC(cache_size=cache_size).fit(rows, y)
+            peaks.append(tracemalloc.get_traced_memory()[1] / 2**20)
+            tracemalloc.stop()
+            assert sklearn.get_config() == settings
+    assert peaks[2] < peaks[1] - 30
+
+
+def test_a_scripts_own_functions_outlive_its_last_line(tmp_path):
+    script = "import atexit, pickle\ndef own(): pass\natexit.register(lambda: print(b'own' in pickle.dumps(own)))"
+    (tmp_path / "script.py").write_text(script)
+    ran = subprocess.run(
+        [sys.executable, "-m", "gpusvm.accelerate", tmp_path / "script.py"], capture_output=True, cwd=ROOT
+    )
+    assert ran.stdout.strip() == b"True", ran.stderr

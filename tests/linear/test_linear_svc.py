@@ -89,3 +89,11 @@ def test_an_unfitted_estimator_predicts_with_given_weights_of_the_right_shape():
     model.coef_ = np.ones((3, 2))
     with pytest.raises(ValueError, match=r"shape \(1, features\)"):
         model.predict([[0, 0]])
+
+
+def test_an_edit_reaches_sparse_rows_whenever_they_meet_it():
+    X, y = blobs(90, 40, density=0.2)
+    model = gpusvm.LinearSVC().fit(X, y)
+    model.coef_[0, np.setdiff1d(np.arange(40), X[0].indices)] += 1
+    for row in X[0], X[1], X:
+        np.testing.assert_allclose(model.decision_function(row), row @ model.coef_[0] + model.intercept_, atol=1e-9)

@@ -1,10 +1,13 @@
 import math
+import os
+import sys
 import threading
 
 import pytest
 
 from gpusvm.runtime import machine
 from gpusvm.runtime.threads import team_of
+from tests.support import python
 
 
 @pytest.mark.parametrize(
@@ -60,3 +63,49 @@ def test_a_helpers_error_reaches_the_caller(monkeypatch):
 
     with pytest.raises(KeyError, match="from the helper"), team_of(2) as team:
         team.for_each(work, range(1000))
+
+
+UNDER_ULIMIT = """
+import gpusvm, numpy as np, resource, sys
+X = np.random.default_rng(0).normal(size=(12000, 120))
+y = np.arange(12000) % 2
+gpusvm.SVC().fit(X[:2500], y[:2500])
+mapped = int(open("/proc/self/statm").read().split()[int(sys.argv[2])]) * resource.getpagesize()
+resource.setrlimit(getattr(resource, sys.argv[1]), (mapped + (200 << 20), -1))
+print(gpusvm.SVC(max_iter=3000).fit(X, y).status_)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="no other system enforces these limits")
+@pytest.mark.parametrize("limit", [("RLIMIT_AS", 0), ("RLIMIT_DATA", 5)])
+def test_the_default_cache_respects_ulimit(limit):
+    ran = python(UNDER_ULIMIT, *limit, OMP_NUM_THREADS="1")
+    assert "max_iter" in ran.stdout, ran.stderr
+
+
+FORKING = """
+import gpusvm, numpy as np, os, signal, threading, time
+X = np.random.default_rng(0).normal(size=(300, 30))
+fit = lambda: gpusvm.SVC().fit(X, np.arange(300) % 10)
+fit()
+is_over = threading.Event()
+thread = threading.Thread(target=lambda: [0 for _ in iter(is_over.is_set, True) if fit() is None])
+thread.start()
+hung = 0
+for _ in range(60):
+    time.sleep(0.003)
+    if not (child := os.fork()):
+        signal.alarm(20)
+        fit()
+        os._exit(0)
+    if hung := os.waitpid(child, 0)[1]:
+        break
+is_over.set()
+print(hung)
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_child_that_is_forked_beside_a_fit_can_fit():
+    ran = python(FORKING)
+    assert ran.stdout == "0\n", ran.stderr

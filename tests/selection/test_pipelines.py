@@ -12,7 +12,7 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import MinMaxScaler, OneHotEncoder, StandardScaler
 
 import gpusvm
-from gpusvm.selection import starts
+from gpusvm.selection import search
 from tests.selection.test_search import mean_value, same_results
 from tests.support import FORMS, blobs, data_for
 
@@ -77,8 +77,8 @@ def test_frames_text_and_weights(cv):
 def test_a_step_that_fails_scores_the_error_score():
     pipeline, grid = make_pipeline(PCA(), gpusvm.SVC()), {"pca__n_components": [2, 99], "svc__C": [1, 2]}
     with pytest.warns(FitFailedWarning, match="10 fits failed out of a total of 20"):
-        search = gpusvm.GridSearchCV(pipeline, grid).fit(*blobs(100))
-    assert np.isnan(search.cv_results_["mean_test_score"]).tolist() == [False, False, True, True]
+        found = gpusvm.GridSearchCV(pipeline, grid).fit(*blobs(100))
+    assert np.isnan(found.cv_results_["mean_test_score"]).tolist() == [False, False, True, True]
 
 
 @pytest.mark.parametrize("kind", ["alone", "pipeline", "unshared"])
@@ -93,10 +93,12 @@ def test_a_random_search_draws_and_scores_as_scikit_learn_does(kind):
     assert searches[0].best_params_ == searches[1].best_params_
 
 
-def test_a_candidate_starts_from_a_near_neighbour_and_not_a_far_one(monkeypatch):
-    warm, solve = [], starts.solve_folds
+def test_a_fold_starts_from_a_near_candidate_and_not_a_far_one(monkeypatch):
+    warm, solve = [], search.solve_duals
     monkeypatch.setattr(
-        starts, "solve_folds", lambda g, t, *rest: (warm.append(bool(t[0].start)), solve(g, t, *rest))[1]
+        search,
+        "solve_duals",
+        lambda g, t, *rest: (warm.append({bool(each.start) for each in t}), solve(g, t, *rest))[1],
     )
     gpusvm.GridSearchCV(gpusvm.SVC(), {"gamma": [0.1, 0.12, 5]}, refit=False).fit(*blobs(500))
-    assert warm == [False, True, False]
+    assert warm == [{False}, {True}, {False}]

@@ -30,10 +30,11 @@ def test_a_search_prints_what_scikit_learns_does(capsys, verbose, in_pipeline):
 
 def test_the_functions_honour_verbose(capsys):
     model = gpusvm.SVC(gamma=0.5)
-    scores = gpusvm.cross_val_score(model, X, Y, cv=2, verbose=3)
-    assert f"[CV 2/2] END score={scores[1]:.3f}" in capsys.readouterr().out
-    gpusvm.cross_val_predict(model, X, Y, cv=2, verbose=3)
-    assert capsys.readouterr().out.count("END") == 2
+    printed = []
+    for module in gpusvm, model_selection:
+        module.cross_val_score(model, X, Y, cv=2, verbose=3)
+        printed.append(re.sub(r"time=.*", "", capsys.readouterr().out))
+    assert printed[0] == printed[1] and printed[0].count("score: (test=") == 2
     gpusvm.permutation_test_score(model, X, Y, n_permutations=3, verbose=1)
     assert "permutation 3 of 3" in capsys.readouterr().err
 

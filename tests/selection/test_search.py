@@ -145,6 +145,7 @@ def test_kernel_rows_are_computed_once_if_they_fit(cache, entries, early_rounds,
 def test_a_search_caches_rows_that_one_fit_would_compute_again(entries, monkeypatch):
     """Blocks of such cheap rows are computed either way, so they are kept small."""
     monkeypatch.setattr(thresholds, "CPU", replace(thresholds.CPU, working_set=256, largest_working_set=256))
+    monkeypatch.setattr(thresholds, "ROWS_THAT_A_PROBLEM_REPAYS", 0)  # so that the folds go in rounds
     (X, y), grid = blobs(3000, 40, spread=2), {"C": [1, 3, 9]}
     cached = gpusvm.GridSearchCV(gpusvm.SVC(gamma=0.005), grid, refit=False, scoring=mean_value).fit(X, y)
     with_cache = sum(entries)

@@ -97,9 +97,11 @@ def test_other_estimators_go_to_scikit_learn(name):
         ("SVR", 2, {}, {"cv": 3}),
     ],
 )
-def test_permutations(shared, monkeypatch, stored_up_to, form, k, parameters, options):
+def test_permutations(monkeypatch, stored_up_to, form, k, parameters, options):
     monkeypatch.setattr(relabelled, "_STORED_UP_TO", stored_up_to)
     monkeypatch.setattr(relabelled, "_CELLS_AT_ONCE", 1000)
+    fits, fit = [], ExactEstimator._fit
+    monkeypatch.setattr(ExactEstimator, "_fit", lambda *given: fits.append(0) or fit(*given))
     X, y = data_for(form, 70, k)
     far = X + 50  # the same problem, on which scikit-learn would lose digits
     if parameters.get("kernel") == "precomputed":
@@ -110,3 +112,4 @@ def test_permutations(shared, monkeypatch, stored_up_to, form, k, parameters, op
         for library, model, rows in zip((gpusvm, model_selection), both(form, **parameters), (far, X), strict=True)
     )
     np.testing.assert_allclose(np.hstack(ours), np.hstack(theirs), atol=1e-3)
+    assert len(fits) <= 5  # the folds of the true labels

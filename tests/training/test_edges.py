@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from sklearn import svm
-from sklearn.datasets import load_breast_cancer, load_iris
+from sklearn.datasets import load_breast_cancer, load_iris, make_classification
 from sklearn.exceptions import ConvergenceWarning
 
 import gpusvm
@@ -124,3 +124,23 @@ def test_wide_data_on_both_sides_of_its_gram_matrix(n, d, dtype, offset, k):
     one, other = (gpusvm.SVC(kernel="linear", tol=1e-5, n_jobs=threads).fit(X + offset, y) for threads in (1, 2))
     assert one.converged_ and (one.dual_coef_ == other.dual_coef_).all()
     np.testing.assert_allclose(one.coef_, svm.SVC(kernel="linear", tol=1e-6).fit(X, y).coef_, atol=1e-6)
+
+
+def test_one_pair_without_a_margin_spoils_no_other():
+    """The data of scikit-learn's `test_n_iter_libsvm`. In its own fit that pair's coefficients are rounding noise."""
+    X, y = make_classification(n_classes=4, n_informative=4, random_state=42)
+    with pytest.warns(ConvergenceWarning, match="leaves no margin between"):
+        model = gpusvm.NuSVC(kernel="linear").fit(X, y)
+    assert model.n_iter_.shape == (6,) and 0 < np.count_nonzero(model.converged_.tolist()) < 6
+    theirs = svm.NuSVC(kernel="linear", decision_function_shape="ovo").fit(X, y).decision_function(X)
+    ours = model.set_params(decision_function_shape="ovo").decision_function(X)
+    np.testing.assert_allclose(*(each[:, model.status_ == "converged"] for each in (ours, theirs)), atol=0.01)
+
+
+def test_sparse_and_dense_rows_give_the_same_bits_where_most_rows_are_empty():
+    """As in scikit-learn's `test_sparse_realdata`: many solutions are optimal, so both must take one path."""
+    X = sp.random(80, 36, 0.002, "coo", random_state=0) / 10
+    y = np.random.default_rng(0).integers(4, size=80)
+    from_dense, from_sparse = (gpusvm.SVC(kernel="linear").fit(rows, y) for rows in (X.toarray(), X))
+    assert (from_dense.support_vectors_ == from_sparse.support_vectors_.toarray()).all()
+    assert (from_dense.dual_coef_ == from_sparse.dual_coef_.toarray()).all()

@@ -3,6 +3,7 @@ import pytest
 from scipy.optimize import minimize
 from sklearn import svm
 from sklearn.exceptions import NotFittedError
+from sklearn.preprocessing import normalize
 
 import gpusvm
 from gpusvm.training.calibration import fit_sigmoids
@@ -25,7 +26,7 @@ def test_the_sigmoid_maximises_platts_likelihood():
 
 
 @pytest.mark.parametrize("form", ["SVC", "NuSVC"])
-def test_warm_folds_leak_nothing(device, form):
+def test_the_folds_leak_nothing(device, form):
     """The sigmoid is the one that cold scikit-learn fits on the same folds give, where overfitting would show."""
     X, y = blobs(700 if device == "cpu" else 200)
     model = getattr(gpusvm, form)(gamma=2, probability=True, random_state=4, device=device).fit(X, y)
@@ -77,3 +78,25 @@ def test_probabilities_need_asking_for():
     assert not hasattr(model, "predict_proba")
     with pytest.raises(NotFittedError, match="probability=False"):
         model.set_params(probability=True).predict_proba(np.zeros((1, 5)))
+
+
+@pytest.mark.parametrize("wrapped", [False, True])
+@pytest.mark.parametrize(("k", "noise"), [(10, 2.0), (50, 1.3), (50, 1.8)])
+def test_many_small_classes_are_calibrated(k, noise, wrapped):
+    random, y = np.random.default_rng(k), np.arange(10 * k + 1500) % k
+    X = normalize(random.normal(size=(k, 64))[y] + noise * random.normal(size=(len(y), 64)))
+    model = gpusvm.SVC(C=10, gamma=1, probability=True, random_state=0)
+    if wrapped:
+        shares = gpusvm.MultiOutputClassifier(model).fit(X[:-1500], y[:-1500, None]).predict_proba(X[-1500:])[0]
+    else:
+        shares = model.fit(X[:-1500], y[:-1500]).predict_proba(X[-1500:])
+    assert shares.max(axis=1).mean() == pytest.approx(np.mean(shares.argmax(axis=1) == y[-1500:]), abs=0.06)
+
+
+def test_libsvm_gives_the_same_calibrated_probabilities_from_the_file(tmp_path):
+    svmutil = required("libsvm.svmutil")
+    X, y = blobs(300, 20, k=12, spread=0.4)
+    model = gpusvm.SVC(probability=True, random_state=0).fit(X, y)
+    gpusvm.save(model, tmp_path / "model", format="libsvm")
+    theirs = svmutil.svm_predict([], X.tolist(), svmutil.svm_load_model(str(tmp_path / "model")), "-q -b 1")[2]
+    np.testing.assert_allclose(model.predict_proba(X), theirs, atol=1e-5)

@@ -236,3 +236,15 @@ def test_a_fit_that_is_cut_off_gives_a_useful_model_and_claims_nothing(form, ear
         assert model.score(X, y) > whole.score(X, y) - 0.1
     else:
         assert (model.predict(X) == whole.predict(X)).mean() > 0.8
+
+
+@pytest.mark.parametrize("n", [300, 2100])
+def test_a_given_matrix_has_a_gap_only_if_it_is_proved_definite(n):
+    """One entry between two rows that are no support vectors hides a far lower objective."""
+    X, y = blobs(n)
+    K = kernel_matrix(X, X, "rbf", 0.1)
+    model = gpusvm.SVC(kernel="precomputed").fit(K, y)
+    assert np.isfinite(model.duality_gap_[0]) == (n <= 2048) and gpusvm.certify(model, K, y).duality_gap[0] < 1
+    decisions = model.decision_function(K)
+    K[decisions.argmax(), decisions.argmin()] = K[decisions.argmin(), decisions.argmax()] = 3
+    assert np.isnan([model.fit(K, y).duality_gap_, gpusvm.certify(model, K, y).duality_gap]).all()
