@@ -44,6 +44,7 @@ READS_OF_A_BOUNDED_ROW = 0.5  # its variable went straight to a bound, where mos
 READS_OF_A_FREE_ROW = 2.5  # on wide data a free variable moves three to seven times (text against fashion-binary)
 READS_IN_A_SEARCH = 20  # each solve starts by reading all its support vectors' rows (the search on a9a)
 SOLVES_OF_A_SEARCH = 8  # from which those reads may be counted on (the search on a9a against its five folds)
+CLASSES_OF_A_CACHED_SEARCH = 4  # with more, cheap rows took several times the memory and saved nothing (letter)
 # On a CPU, in multiply-adds of one vector lane for each entry. A page that was never touched was measured at 1.6 ns an
 # entry if it is small. NumPy asks for huge pages, which took 0.2 ns, or 10 ns where a hypervisor had taken them back.
 CPU_READ_COST = 24

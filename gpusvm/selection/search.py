@@ -107,7 +107,8 @@ class Search:
             batch[c, f] = task._replace(start=self._starts.start_for(f, gram.kernel, settings))
             most = folds_at_once(gram, task)
             if len(batch) >= (most - most % n_folds or most):
-                self._solve(gram, batch, self._members)
+                # A fit that shares no round has no use for the other folds' rows.
+                self._solve(gram, batch, self._members if most > 1 else task.examples.members)
                 batch = {}
         if batch:
             self._solve(gram, batch, self._members)

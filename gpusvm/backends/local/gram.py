@@ -165,7 +165,8 @@ class LocalGram:
         budget = self._workspace.cache_bytes
         n = self.data.shape[0]
         holds_all = budget >= n * round_up(n, engine.lanes) * dtype.itemsize
-        reads = thresholds.READS_IN_A_SEARCH if self._reused and holds_all else thresholds.READS_OF_A_FREE_ROW
+        is_reread = self._reused and holds_all and len(self._sizes) <= thresholds.CLASSES_OF_A_CACHED_SEARCH
+        reads = thresholds.READS_IN_A_SEARCH if is_reread else thresholds.READS_OF_A_FREE_ROW
         return budget if reads > engine.reads_to_repay else 0
 
     def _is_ample(self, dtype: DType) -> bool:
