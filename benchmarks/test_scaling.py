@@ -49,17 +49,6 @@ def test_threads_and_the_checks(benchmark, record, load, name, monkeypatch):
     record("Threads", row | {"probes and last check, %": 100 * sum(checks) / two})
 
 
-@pytest.mark.parametrize("name", ["a9a", "banking"])
-def test_probabilities(benchmark, record, load, name):
-    plain, calibrated = fitter(name, load(name)), fitter(name, load(name), probability=True)
-    benchmark.pedantic(calibrated)
-    without, with_them = medians([plain, calibrated], 5)
-    record(
-        "Probabilities, seconds",
-        {"case": name, "plain": without, "probability=True": with_them, "ratio": with_them / without},
-    )
-
-
 MEASURE_FIT = """
 import json, pickle, sys, time, gpusvm
 def megabytes(field):

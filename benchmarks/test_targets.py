@@ -1,10 +1,11 @@
 """Many targets, folds and permutations on one kernel matrix, and wide data."""
 
+import tracemalloc
 from functools import partial
 
 import numpy as np
 import pytest
-from sklearn import model_selection, svm
+from sklearn import model_selection, multiclass, multioutput, svm
 
 import gpusvm
 from benchmarks.contenders import medians
@@ -69,3 +70,33 @@ def test_wide_data(benchmark, record):
     works = lambda: gpusvm.SVC(kernel="linear").fit(X, y), lambda: gpusvm.SVC(kernel="precomputed").fit(X @ X.T, y)
     ours, theirs = benchmark.pedantic(medians, (works,))
     record(_TABLE, _row("A linear fit of 200 × 50,000", ours, "XXᵀ and a precomputed fit", theirs))
+
+
+SHARED_JOBS = {
+    "Five folds": (model_selection, lambda home, svc, X, y: home.cross_val_score(svc, X, y)),
+    "Three values of C": (model_selection, lambda home, svc, X, y: home.GridSearchCV(svc, {"C": [1, 4, 16]}).fit(X, y)),
+    "Two permutations": (
+        model_selection,
+        lambda home, svc, X, y: home.permutation_test_score(svc, X, y, cv=2, n_permutations=2),
+    ),
+    "Two columns": (multioutput, lambda home, svc, X, y: home.MultiOutputClassifier(svc).fit(X, np.c_[y, y % 2])),
+    "One against the rest": (multiclass, lambda home, svc, X, y: home.OneVsRestClassifier(svc).fit(X, y)),
+}
+
+
+@pytest.mark.parametrize("name", ["letter", "banking"])
+@pytest.mark.parametrize("job", SHARED_JOBS)
+def test_memory_with_many_classes(benchmark, record, load, job, name):
+    """Beside scikit-learn's function or class of the same name, over gpusvm's SVC."""
+    X, y, *_ = load(name)
+    rows = np.random.default_rng(0).permutation(len(y))[:5000]
+    data = gpusvm.SVC(**CASES[name][1]), X[rows], np.unique(y[rows], return_inverse=True)[1]
+    theirs, work = SHARED_JOBS[job]
+    works = [partial(work, home, *data) for home in (gpusvm, theirs)]
+    row = {"job": job, "case": name}
+    for who, each, seconds in zip(("shared", "separate"), works, benchmark.pedantic(medians, (works,)), strict=True):
+        tracemalloc.start()
+        each()
+        row |= {f"{who}, s": seconds, f"{who}, MB": tracemalloc.get_traced_memory()[1] >> 20}
+        tracemalloc.stop()
+    record("Many classes on 5,000 rows", row)

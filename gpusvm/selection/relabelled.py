@@ -50,6 +50,7 @@ def held_out_decisions(
             yield from _solved(gram, settings, iter(fits))
             return
         stored = PrecomputedMatrix(gram.entries(rows, rows))
+        stored.is_definite = not kernel.may_be_indefinite  # which saves the proof
     settings = replace(settings, kernel=PRECOMPUTED.name)
     with workspace_for(stored, settings) as workspace, closing(workspace.gram(KernelFunction(settings.kernel))) as gram:
         yield from _solved(gram, settings, iter(fits))

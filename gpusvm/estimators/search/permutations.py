@@ -19,7 +19,7 @@ from gpusvm.data.kernel_function import LINEAR, KernelFunction
 from gpusvm.estimators.exact import ExactEstimator, is_ours
 from gpusvm.estimators.search.evaluation import has_every_class
 from gpusvm.model import Model
-from gpusvm.private_names import Job, rows_at
+from gpusvm.private_names import Job
 from gpusvm.runtime.arrays import Array
 from gpusvm.runtime.caller import warn_caller
 from gpusvm.runtime.display import Display
@@ -85,7 +85,7 @@ def _scores(first: Job, jobs: Iterator[Job]) -> Iterator[Any]:
             for (examples, fold), (decisions, warning) in zip(fits, solved, strict=False):
                 stand_in = stand_in or _stand_in(reader, examples.labels)
                 stand_in._slot.known = lambda _, tiles=decisions: tiles
-                scores.append(job.scorer(stand_in, fold.test[:, None], rows_at(job.y, fold.test)))
+                scores.append(job.scorer(stand_in, fold.test[:, None], np.asarray(job.y)[fold.test]))
                 complaint = complaint or warning
             yield np.mean(scores) if fits else job.run()
     if complaint is not None:
