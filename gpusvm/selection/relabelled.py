@@ -62,7 +62,7 @@ def _solved(gram: Gram, settings: Settings, fits: Iterator[Relabelled]) -> Itera
         labels = first.examples.labels
         target = Target("y", () if labels is None else tuple(labels.tolist()))
         if are_fitted_apart([target], settings):
-            fit, dual = _fitted(gram, first.examples, settings, rows)
+            fit, dual = _fitted(gram, first.examples, settings, first.examples.members)
             yield folds.held_out_decisions(gram, dual, first.fold.test, settings), fit.warning
             continue
         batch = [first, *itertools.islice(fits, _CELLS_AT_ONCE // (len(rows) * target.n_problems))]

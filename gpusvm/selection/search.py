@@ -22,6 +22,7 @@ from gpusvm.training.dual import Task, solve_dual, solve_duals
 from gpusvm.training.folds import folds_at_once, held_out_decisions
 from gpusvm.training.monitoring import monitor_for
 from gpusvm.training.settings import Examples, Settings
+from gpusvm.training.solution import Start
 from gpusvm.training.train import Fit, finish_fit, workspace_for
 
 Key = tuple[int, int]  # a candidate and a fold
@@ -65,6 +66,9 @@ class Search:
         self._starts = Starts(len(self.folds))
         examples = self.examples_on(0, self._members)
         classes = None if examples.labels is None else examples.y
+        # Small class pairs are each solved from one block, and read neither cached rows nor a start's Kβ.
+        counts = np.zeros(0) if classes is None else np.sort(np.bincount(classes[self._members]))
+        self._in_rounds = len(counts) <= 2 or counts[-2:].sum() > thresholds.CPU.single_block
         by_kernel = self._fits_by_kernel()
         several_gammas = sum(kernel.kind.of_distance for kernel in by_kernel) > 1
         for linear in (False, True):  # the linear kernel's data may be centred
@@ -74,7 +78,7 @@ class Search:
             with workspace_for(self.data, self.candidates[by_kernel[kernels[0]][0][0]]) as workspace:
                 for kernel in sorted(kernels, key=astuple):
                     reuse = Reuse.DISTANCES if several_gammas else Reuse.NOTHING
-                    if len(by_kernel[kernel]) >= thresholds.SOLVES_OF_A_SEARCH:
+                    if self._in_rounds and len(by_kernel[kernel]) >= thresholds.SOLVES_OF_A_SEARCH:
                         reuse |= Reuse.ROWS
                     with closing(workspace.gram(kernel, classes, reuse)) as gram:
                         self._run_on(gram, by_kernel[kernel])
@@ -107,8 +111,7 @@ class Search:
             batch[c, f] = task._replace(start=self._starts.start_for(f, gram.kernel, settings))
             most = folds_at_once(gram, task)
             if len(batch) >= (most - most % n_folds or most):
-                # A fit that shares no round has no use for the other folds' rows.
-                self._solve(gram, batch, self._members if most > 1 else task.examples.members)
+                self._solve(gram, batch, self._members)
                 batch = {}
         if batch:
             self._solve(gram, batch, self._members)
@@ -134,7 +137,7 @@ class Search:
                 self.finish(Trial(c, f, error=error))
                 continue
             if len(self.candidates) > 1 and not depends_on_its_path(settings, gram.kernel):
-                self._starts.keep(f, gram.kernel, settings, dual)
+                self._starts.keep(f, gram.kernel, settings, dual.start if self._in_rounds else Start(dual.beta))
             decisions = partial(held_out_decisions, gram, dual, settings=settings)
             self.finish(Trial(c, f, share + time.perf_counter() - began, fit, decisions))
 

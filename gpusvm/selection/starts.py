@@ -13,10 +13,10 @@ from typing import NamedTuple
 from gpusvm import thresholds
 from gpusvm.data.kernel_function import KernelFunction
 from gpusvm.training.settings import Settings, growth
-from gpusvm.training.solution import Dual, Start
+from gpusvm.training.solution import Start
 
 _MOST_KEPT = 6  # candidates come in the order of gamma and then of C, so this reaches back over a usual row of a grid
-_MOST_KEPT_CELLS = 1 << 21  # of β, for all folds: 16 MB
+_MOST_KEPT_CELLS = 1 << 20  # of β, for all folds: 8 MB
 _USUAL_FOLDS = 10  # so many keep their last solution whatever its size
 
 
@@ -44,12 +44,12 @@ class Starts:
             nearest = nearest._replace(start=Start(nearest.start.beta))
         return nearest.start.scaled(growth(nearest.settings.C, settings.C) if settings.formulation.has_c else 1)
 
-    def keep(self, fold: int, kernel: KernelFunction, settings: Settings, dual: Dual) -> None:
+    def keep(self, fold: int, kernel: KernelFunction, settings: Settings, start: Start) -> None:
         solved = self._solved[fold]
         if solved:
-            solved[-1] = solved[-1]._replace(start=Start(solved[-1].start.beta.copy()))  # a view holds all its tables
-        solved.append(_Solved(kernel, settings, dual.start))
-        room = _MOST_KEPT_CELLS // (len(self._solved) * dual.beta.size)
+            solved[-1] = solved[-1]._replace(start=Start(solved[-1].start.beta))
+        solved.append(_Solved(kernel, settings, start.scaled(1)))  # a copy: a view would hold all its tables
+        room = _MOST_KEPT_CELLS // (len(self._solved) * start.beta.size)
         if len(solved) > min(_MOST_KEPT, max(room, len(self._solved) <= _USUAL_FOLDS)):
             solved.popleft()
 

@@ -133,6 +133,7 @@ def _sharpening(exponents: Array, examples: Examples, rows: Array) -> float:
     live = class_weights(examples) > 0
     if live.sum() <= 2:
         return 1.0
+    exponents = exponents.astype(np.float32)  # whose exp takes a third of the time
     doubt = 1 / (len(rows) + 2)
     wanted = np.where(examples.y[rows, None] == np.flatnonzero(live), 1 - doubt, doubt / (live.sum() - 1))
     step = max(1, _TILE_ENTRIES // exponents.shape[1])

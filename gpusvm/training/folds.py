@@ -16,12 +16,12 @@ from gpusvm.model.decisions import pairwise_from_class_sums
 from gpusvm.runtime.arrays import FLOAT32, FLOAT64, Array, starts_of
 from gpusvm.solver.monitor import Monitor
 from gpusvm.training.dual import Task, solve_duals
-from gpusvm.training.layout import count_problems, table_shape
+from gpusvm.training.layout import table_shape
 from gpusvm.training.settings import Examples, Settings
 from gpusvm.training.solution import Dual
 
-_MOST_CELLS_AT_ONCE = 1 << 23  # of β and of Kβ, for the folds that are solved together
-_PROBLEMS_AT_ONCE = 8  # the five usual folds of two classes, which run side by side
+_MOST_CELLS_AT_ONCE = 1 << 22  # of β and of Kβ, for the folds that are solved together
+_USUAL_FOLDS = 5  # they share their blocks and run side by side, and their tables take less than a fit's other memory
 _SUMS_AT_ONCE = 1 << 20  # for held-out rows, each of which has one for each ordered pair of classes: 8 MB
 _FEWEST_ROWS_AT_ONCE = 64  # a panel: fewer take as long
 
@@ -41,11 +41,9 @@ def without(examples: Examples, rows: Array) -> Examples:
 
 
 def folds_at_once(gram: Gram, task: Task) -> int:
-    """Enough to fill a round, and to give each thread some problems. More would only take memory."""
+    """The usual folds, or enough to fill a round. More would only take memory."""
     cells = math.prod(table_shape(task.settings.form, task.examples))
-    wanted = max(
-        gram.tuning(FLOAT32).round_variables // cells, _PROBLEMS_AT_ONCE // max(1, count_problems(task.examples))
-    )
+    wanted = max(gram.tuning(FLOAT32).round_variables // cells, _USUAL_FOLDS)
     return max(1, min(wanted, _MOST_CELLS_AT_ONCE // cells))
 
 

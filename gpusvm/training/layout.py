@@ -25,6 +25,7 @@ from gpusvm.solver.problems import Problems, variables_of
 from gpusvm.training.settings import Examples, Settings, by_class
 
 _VARIABLES_PER_PART = 1 << 20  # each takes some 150 bytes
+_SMALL_PART = 1 << 17  # a smaller one would not keep two threads busy
 
 
 class Part(NamedTuple):
@@ -124,7 +125,9 @@ class Layout:
 def parts_of(form: str, examples: Examples, rows: Array, sharers: int = 1) -> Iterator[Part]:
     """Cut the problems over these rows into parts, in the same way for all the SVMs that share a solve."""
     layout = Layout(form, examples, rows)
-    return (layout.part(*span) for span in layout.spans(_VARIABLES_PER_PART / sharers))
+    alone = math.prod(table_shape(form, examples))
+    together = min(max(alone, _SMALL_PART), _VARIABLES_PER_PART)  # sharers take no more than one would
+    return (layout.part(*span) for span in layout.spans(together / sharers if sharers > 1 else _VARIABLES_PER_PART))
 
 
 def problems_of(part: Part, settings: Settings) -> Problems:
