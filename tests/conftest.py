@@ -16,6 +16,7 @@ from hypothesis import HealthCheck, settings
 # Tests name their backend. The default must not depend on the machine, nor find the stand-in.
 # Importing `backends` fixes the default, so do that here, whatever the tests import and in whichever order.
 os.environ["GPUSVM_BACKEND"] = "numpy"
+os.environ["OMP_WAIT_POLICY"] = "passive"  # LIBSVM's spinning threads take minutes beside another test's
 
 from gpusvm import backends, thresholds
 from gpusvm.data.kernel_function import KernelFunction
