@@ -43,9 +43,7 @@ class _PredictorSlot:
     def __init__(self, unpickled: bool = False) -> None:
         self.unpickled = unpickled
         self.predictor: Predictor | None = None
-        self.known: Callable[[Array], Iterable[Array]] | None = (
-            None  # the decision values of rows that a search has numbered
-        )
+        self.known: Callable[[Array], Iterable[Array]] | None = None  # a search's decision values, by row numbers
         self.dense_weights: Array | None = None  # of a linear model, to tell whether coef_ was edited
         self.key: tuple[Any, ...] = ()
 

@@ -42,9 +42,7 @@ _SUM_ROUNDING = 1e-9  # of Σ|β|: millions of pair steps move a sum by less
 _BOUND_ROUNDING = 8 * EPSILON  # C, a class weight and a sample weight may be multiplied in any order
 _SCALED_BOUND_ROUNDING = 1e-11  # where β is known only through a scale that its sum gives
 _NEGLIGIBLE = 0.01  # of tol, or of a larger violation: the most by which old evidence is widened
-_MOST_FACTORED_ROWS = (
-    2048  # of a given matrix: beyond this, the proof that it is definite takes far longer than the fit
-)
+_MOST_FACTORED_ROWS = 2048  # of a given matrix: proving a larger one definite takes far longer than the fit
 _VARIABLES_AT_ONCE = 1 << 16  # their arrays stay in the cache, and in memory that was used before
 
 
