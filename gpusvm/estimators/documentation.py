@@ -121,7 +121,7 @@ status_ : array of shape (problems,) : Why each problem ended: "converged", "rou
 objective_ : array of shape (problems,) : The dual objective that each problem reached.
 Linear.objective_ LowRank.objective_ : array of shape (problems,) : The primal objective that each problem reached.
 kkt_violation_ : array of shape (problems,) : What was left of the measure that `tol` bounds.
-duality_gap_ : array of shape (problems,) : A bound on the objective's distance from the optimum. NaN unless the kernel is known to be definite.
+duality_gap_ : array of shape (problems,) : A bound on the objective's distance from the optimum. NaN if the problem is not known to be convex.
 n_iter_ : int : The number of solver steps.
 SVC.n_iter_ NuSVC.n_iter_ : array of shape (problems,) : The solver steps that each pair of classes took.
 Quantile.n_iter_ : int or array : The number of solver steps.

@@ -20,7 +20,7 @@ import numpy as np
 import sklearn
 from sklearn import svm
 from sklearn.base import is_classifier
-from sklearn.utils import check_random_state
+from sklearn.utils import check_random_state, compute_class_weight
 
 import gpusvm.private_names as private_names
 from gpusvm.backends import inputs
@@ -233,6 +233,14 @@ def _fit_linear(original: Any, *arguments: Any, **named: Any) -> Any:
     ours = ESTIMATORS[name]()
     ours.set_params(**{key: given[key] for key in given.keys() & ours.get_params().keys()}).set_params(random_state=0)
     ours._did_not_converge = _refuse
+    if (
+        given["class_weight"] == "balanced"
+        and "sample_weight" not in inspect.signature(compute_class_weight).parameters
+    ):
+        classes = np.unique(given["y"])  # before 1.7 the balance ignores the rows' weights
+        ours.class_weight = dict(
+            zip(classes, compute_class_weight("balanced", classes=classes, y=given["y"]), strict=True)
+        )
     try:
         if given["penalty"] == "l1" and given["multi_class"] != "crammer_singer":
             raise _OtherAnswerError("with the L1 penalty, the weights of dependent columns are not unique")

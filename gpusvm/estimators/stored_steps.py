@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import importlib
 import inspect
+from collections import UserList
 from typing import Any, Self
 
 import numpy as np
@@ -123,6 +124,8 @@ def _plain(value: Any) -> Any:
         return {"values": [_plain(tuple(value.ravel().tolist())), _plain(value.dtype), list(value.shape)]}
     if isinstance(value, np.dtype):
         return {"dtype": "U" if value.kind == "U" else value.name}
+    if isinstance(value, UserList):  # a ColumnTransformer's remaining columns, before scikit-learn 1.7
+        value = value.data
     if isinstance(value, list | set | frozenset | range):
         return {"list": _plain(tuple(value))}
     if isinstance(value, dict):

@@ -29,12 +29,12 @@ _CERTAIN = 40.0  # a sigmoid's offset for a pair in which one class has no weigh
 _LEAST_SLOPE = 1e-3  # keeps the order of the decision values, and moves a probability by less than a thousandth
 _COUPLED_ENTRIES = 1 << 28  # rows × classes²: the sample's decision values then take a gigabyte
 _CHEAP_ENTRIES = 1 << 16  # they take about a millisecond
-_COUPLED_ROWS = 128, 2000  # with fewer the factor is noisy, and more do not change it
+_COUPLED_ROWS = 100, 2000  # with fewer the factor is noisy, and more do not change it
 _COUPLED_SHARE = 1 / 8  # of the rows: the factor then takes less than a fifth of the time
 _TILE_ENTRIES = 1 << 16  # they stay in the second cache
 _LOG_FACTORS = -1, 2.5  # 1.2 to 3.4 were seen, at 10 to 77 classes
 _LOG_FACTOR_SPREAD = 0.5  # of a normal prior, so that the noise of a few rows does not move the factor far from 1
-_LOG_FACTOR_STEP = 0.25  # the loss is flat near its least
+_TRIALS = 5  # of the factor: the loss is smooth, and flat near its least
 
 
 def calibrated(model: Model, gram: Gram, dual: Dual, settings: Settings, monitor: Monitor) -> Model:
@@ -149,7 +149,7 @@ def _sharpening(exponents: Array, examples: Examples, rows: Array) -> float:
         current_team().for_each(partial(couple, math.exp(log_factor)), tiles)
         return -(wanted * np.log(shares.clip(min=1e-12))).sum() + (log_factor / _LOG_FACTOR_SPREAD) ** 2 / 2
 
-    return math.exp(minimize_scalar(loss, bounds=_LOG_FACTORS, options={"xatol": _LOG_FACTOR_STEP}).x)
+    return math.exp(minimize_scalar(loss, bounds=_LOG_FACTORS, options={"maxiter": _TRIALS}).x)
 
 
 def _laplace_scale(residuals: Array) -> float:

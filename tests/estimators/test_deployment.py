@@ -45,7 +45,7 @@ def test_conversion_keeps_the_predictions_both_ways(name, k, density):
         ours, theirs = (getattr(home, name)(**own, **size).fit(X, y) for home in (gpusvm, svm))
         converted = gpusvm.to_sklearn(ours)
         assert type(converted) is type(theirs) and b"gpusvm" not in pickle.dumps(converted)
-        assert vars(converted).keys() == vars(theirs).keys()
+        assert vars(converted).keys() ^ vars(theirs).keys() <= vars(converted).keys() & {"_effective_probability"}
         assert_same(ours, converted, X)
         assert_same(theirs, gpusvm.from_sklearn(theirs), X)
         assert_same(theirs, gpusvm.to_sklearn(gpusvm.from_sklearn(theirs)), X, 1e-12)

@@ -118,7 +118,8 @@ def test_a_scikit_learn_without_the_probability_parameter(monkeypatch, capsys):
     names = [name for name in SVC._get_param_names() if name != "probability"]
     monkeypatch.setattr(SVC, "_get_param_names", classmethod(lambda cls: names))
     model = SVC().fit(X, Y)
-    del model.probability, model._probA, model._probB, model._effective_probability
+    del model.probability, model._probA, model._probB
+    vars(model).pop("_effective_probability", None)
     gpusvm.patch_sklearn(verbose=True)
     model._dense_fit(X, Y.astype(float), np.zeros(0), 0, "rbf", random_seed=0)
     assert "taken over" in capsys.readouterr().err
