@@ -63,7 +63,9 @@ def assert_all_five_work(model, rows, folder):
     pyplot.close(gpusvm.plot_decision(model, rows, Y).figure)
     np.testing.assert_allclose(gpusvm.to_sklearn(model).decision_function(rows), expected, atol=1e-3)
     gpusvm.save(model, folder / "model")
-    np.testing.assert_allclose(gpusvm.load(folder / "model").decision_function(rows), expected, atol=1e-9)
+    # A file does not keep a step's arrays in Fortran order, and BLAS then sums in another.
+    rounding = 100 * np.finfo(getattr(rows, "dtype", float)).eps
+    np.testing.assert_allclose(gpusvm.load(folder / "model").decision_function(rows), expected, atol=rounding)
 
 
 @pytest.mark.parametrize("shell", SHELLS)
