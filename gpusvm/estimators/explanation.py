@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 from gpusvm.backends import inputs
 from gpusvm.data.kernel_function import PRECOMPUTED, KernelFunction
-from gpusvm.data.matrix import on_host
+from gpusvm.data.matrix import dense, on_host
 from gpusvm.estimators.base import ModelEstimator
 from gpusvm.estimators.conversion import from_sklearn
 from gpusvm.estimators.preprocessing import StoredPreprocessing
@@ -68,10 +69,22 @@ def _explained(model: Any, X: Any, background: Any) -> Array:
     # With as many features as X has columns, the values would be taken for the columns' own, so they must be.
     columns = _columns_behind(parts.transformers, np.shape(rows)[1]) if _width(rows) == _width(X) != () else None
     if parts.branches:
+        _require_common_features(parts.branches, others)
         values = np.concatenate([_explained(each, rows, others) for each in parts.branches], axis=2)
     else:
         values = _of_last_step(parts.svm, rows, others)
-    return values if columns is None or (np.diff(columns) == 1).all() else values[:, columns.argsort()]
+    if columns is None or len(columns) != values.shape[1] or (np.diff(columns) == 1).all():
+        return values
+    return values[:, columns.argsort()]
+
+
+def _require_common_features(branches: Sequence[Any], rows: Any) -> None:
+    """Steps that are fitted for each target may make other features for each."""
+    made = [unwrapped(each).transform(rows) for each in branches if not is_constant_predictor(each)]
+    if all(_width(each) == _width(rows) != () for each in made):
+        return
+    if any(each.shape != made[0].shape or not np.array_equal(dense(each), dense(made[0])) for each in made[1:]):
+        raise ValueError("each target of this wrapper has its own features: explain each of its estimators_ alone")
 
 
 def _width(rows: Any) -> tuple[int, ...]:

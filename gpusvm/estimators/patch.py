@@ -21,6 +21,7 @@ import sklearn
 from sklearn import svm
 from sklearn.base import is_classifier
 from sklearn.utils import check_random_state, compute_class_weight
+from sklearn.utils.extmath import row_norms
 
 import gpusvm.private_names as private_names
 from gpusvm.backends import inputs
@@ -33,6 +34,7 @@ from gpusvm.estimators.exact import length_of
 from gpusvm.estimators.libsvm_sigmoids import with_libsvm_sigmoids
 from gpusvm.model import Model, outputs
 from gpusvm.model.predictor import Predictor
+from gpusvm.runtime.arrays import spread_sample
 
 # A prediction builds its model anew, so that it follows any edit of the attributes. Smaller ones do not repay that.
 _LEAST_PREDICTED_ROWS = 100
@@ -41,6 +43,10 @@ _LEAST_PREDICTED_ENTRIES = 200_000
 _USUAL_LINEAR_STEPS = 1000  # scikit-learn's default max_iter: a program that sets fewer wants to stop short
 _STEPS_TO_SPARE = 100  # times gpusvm's, whose Newton steps can stand for many of LIBSVM's
 _LEAST_MARGIN = 10  # times tol: ν-SVC divides by its margin, and with it what `tol` leaves undecided
+_MOST_UNSETTLED = 0.25  # of the rows within tol of the boundary: a one-class SVM always has its free vectors there
+_MOST_LOGIT_ERROR = 0.04  # |A| × tol: a probability then moves by a hundredth
+_SAMPLED_ROWS = 256
+_MOST_CONDITION = 1000  # C × ‖x‖², about LIBLINEAR's passes: beyond it that stops short, with or without a warning
 _ROWS_FOR_A_PAIR = 20  # with probabilities, each pair's own folds cost as much as LIBSVM takes for so many rows
 _FEW_PAIRS = 45  # which take a tenth of a second at any size
 
@@ -204,9 +210,15 @@ def _solved(theirs: Any, X: Any, y: Any, sample_weight: Any, seed: int) -> Any:
     ours._did_not_converge = _refuse
     model = ours.fit(X, y, weights)._model
     _require_unique(model, theirs.max_iter)
+    if not model.formulation.regresses:
+        decisions = ours._map(X[spread_sample(X.shape[0], _SAMPLED_ROWS)], np.asarray)
+        if np.mean(np.abs(decisions) < model.tol) > _MOST_UNSETTLED:
+            raise _OtherAnswerError("tol does not settle on which side of the boundary many of the rows lie")
     if has_sigmoids:
         problem = ours._training_matrix(X), ours._examples(y, weights, len(y)), ours._exact_settings()
         ours.set_params(probability=True)._adopt(with_libsvm_sigmoids(model, *problem, seed))
+        if np.abs(ours.probA_).max() * model.tol > _MOST_LOGIT_ERROR:
+            raise _OtherAnswerError("the decision values vary too little for tol to settle the probabilities")
     return counterparts.svm_to_sklearn(ours)
 
 
@@ -246,6 +258,8 @@ def _fit_linear(original: Any, *arguments: Any, **named: Any) -> Any:
             raise _OtherAnswerError("with the L1 penalty, the weights of dependent columns are not unique")
         if given["max_iter"] < _USUAL_LINEAR_STEPS:
             raise _OtherAnswerError(f"LIBLINEAR might stop at max_iter={given['max_iter']}")
+        if given["C"] * row_norms(given["X"], squared=True).mean() > _MOST_CONDITION:
+            raise _OtherAnswerError("with such long rows or so large a C, LIBLINEAR might stop short of the optimum")
         ours.fit(given["X"], given["y"], given["sample_weight"])
     except ValueError as error:
         _say(name, given["X"], f"was left to scikit-learn: {error}")

@@ -58,6 +58,7 @@ def save(estimator: Any, path: PathLike, format: str = "gpusvm", *, weights_only
     if format not in ("gpusvm", "libsvm"):
         raise ValueError(f"format must be 'gpusvm' or 'libsvm', not {format!r}")
     parts = unwrapped(estimator)
+    parts.require_one_model("save each of its estimators_, or use joblib.dump")
     recipe = recipe_of(parts)
     estimator = parts.svm
     if not isinstance(estimator, ModelEstimator):

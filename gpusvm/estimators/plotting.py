@@ -43,6 +43,7 @@ def plot_decision(
     'feature 2'
     """
     parts = unwrapped(estimator)
+    parts.require_one_model("draw one of its estimators_")
     names = _feature_names(parts, list(getattr(estimator, "feature_names_in_", ())))
     unit = " (transformed)" if parts.transformers else ""
     estimator = parts.svm

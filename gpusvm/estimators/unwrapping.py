@@ -49,6 +49,11 @@ class Unwrapped:
         check_is_fitted(self.last)
         return self.last.estimators_
 
+    def require_one_model(self, advice: str) -> None:
+        if self.svm is self.last and self.branches:
+            name = type(self.last).__name__
+            raise TypeError(f"this {name} has a separate estimator for each target, and no one model: {advice}")
+
     @property
     def transformers(self) -> list[Step]:
         """The steps that a prediction goes through."""

@@ -249,6 +249,9 @@ def test_searches_and_folds_take_unmeasured_tags():
     assert gpusvm.GridSearchCV(model, {"estimator__C": [1]}).fit(X, y).best_score_ == pytest.approx(np.mean(expected))
     with pytest.raises(ValueError, match="unmeasured target for a class"):
         gpusvm.cross_val_predict(model, X, y, method="decision_function")
+    for scoring in "f1_macro", ["accuracy"], {"first": "roc_auc"}:
+        with pytest.raises(ValueError, match="cannot leave out unmeasured"):
+            gpusvm.GridSearchCV(model, {"estimator__C": [1]}, scoring=scoring, refit=False).fit(X, y)
 
 
 def test_a_remainder_that_reads_y_is_fitted_for_each_target():
@@ -267,6 +270,24 @@ def test_an_estimator_that_is_replaced_or_fitted_again_predicts(refits):
     model.estimators_[0] = other
     for twin in model, pickle.loads(pickle.dumps(model)):
         np.testing.assert_allclose(twin.predict(X), np.c_[other.predict(X), before[:, 1:]], atol=1e-9)
+
+
+def test_a_step_that_is_fitted_again_and_renamed_classes_count_too():
+    X, y = tags()
+    model = gpusvm.MultiOutputClassifier(make_pipeline(StandardScaler(), gpusvm.SVC())).fit(X, y)
+    model.estimators_[0].predict(X)
+    assert model.converged_.all()  # using them changes nothing
+    model.estimators_[0][0].fit(X + 1)
+    assert (model.predict(X)[:, 0] == model.estimators_[0].predict(X)).all()
+    model.fit(X, y).estimators_[1][-1].classes_ = np.array([5, 7])
+    assert set(model.predict(X)[:, 1]) == {5, 7}
+
+
+def test_rows_that_have_no_tag_are_scored_in_the_coding_of_the_fit():
+    X, y = tags()
+    bare = y.sum(axis=1) == 0
+    scores = [gpusvm.OneVsRestClassifier(gpusvm.SVC()).fit(X, y + k).score(X[bare], y[bare] + k) for k in (0, 1)]
+    assert scores[0] == scores[1] > 0.5
 
 
 def test_targets_of_many_classes_are_one_model_too(tmp_path):

@@ -198,6 +198,8 @@ def test_probabilities_are_scikit_learns_for_a_seed(name, k, layout, capsys):
         (SVC(max_iter=20), X, "depends on the solver"),
         (SVC(C=1e-3), X, "intercept is not unique"),
         (svm.LinearSVC(penalty="l1", random_state=0), np.c_[X, X], "L1"),
+        (svm.LinearSVR(random_state=0), X * [1, 1, 1, 1, 300], "stop short"),
+        (svm.OneClassSVM(gamma=5, nu=0.1), X, "side of the boundary"),
         (svm.LinearSVC(max_iter=2, random_state=0), X, "max_iter"),
     ],
 )
@@ -207,6 +209,17 @@ def test_a_fit_whose_answer_is_not_unique_is_left_to_scikit_learn(estimator, row
     gpusvm.patch_sklearn(verbose=True)
     assert (values_of(clone(estimator).fit(rows, Y), rows) == expected).all()
     assert cause in capsys.readouterr().err.partition("was left to scikit-learn")[2]
+
+
+def test_probabilities_that_tol_does_not_settle_are_left_to_scikit_learn(capsys):
+    random = np.random.default_rng(1)
+    rows = random.normal(size=(500, 20))
+    y = 0.5 * rows[:, 0] + random.normal(size=500) > 0.7
+    rows[::50, 7] = 9999
+    expected = SVC(probability=True, random_state=0).fit(rows, y).predict_proba(rows)
+    gpusvm.patch_sklearn(verbose=True)
+    assert (SVC(probability=True, random_state=0).fit(rows, y).predict_proba(rows) == expected).all()
+    assert "settle the probabilities" in capsys.readouterr().err
 
 
 def test_cache_size_and_scikit_learns_settings_are_kept():

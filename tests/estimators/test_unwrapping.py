@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.compose import make_column_transformer
 from sklearn.decomposition import PCA, TruncatedSVD
 from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.feature_selection import SelectKBest
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import Pipeline, make_pipeline
@@ -90,6 +91,17 @@ def test_scikit_learns_wrappers_and_frozen_estimators():
     tags = np.c_[Y, X[:, 1] > 0]
     model = multiclass.OneVsRestClassifier(make_pipeline(PCA(3), svm.SVC(tol=1e-4))).fit(X, tags)
     assert gpusvm.certify(FrozenEstimator(model), X, tags).converged.tolist() == [True, True]
+
+
+def test_targets_that_were_fitted_separately_are_refused_as_such(tmp_path):
+    model = gpusvm.OneVsRestClassifier(make_pipeline(SelectKBest(k=1), gpusvm.SVC())).fit(X, X[:, :3] > 0)
+    with pytest.raises(ValueError, match="its own features"):
+        gpusvm.shapley_values(model, X[:2], X[-5:])
+    for work in lambda: gpusvm.save(model, tmp_path / "model"), lambda: gpusvm.plot_decision(model, X):
+        with pytest.raises(TypeError, match="separate estimator for each target"):
+            work()
+    alike = multiclass.OneVsRestClassifier(make_pipeline(TfidfVectorizer(), svm.SVC())).fit(TEXTS, X[:, :3] > 0)
+    assert gpusvm.shapley_values(alike, TEXTS[:2], TEXTS[-5:]).shape[::2] == (2, 3)
 
 
 def test_shapley_values_stand_under_their_own_columns():

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from sklearn import model_selection, svm
 from sklearn.exceptions import FitFailedWarning
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -83,6 +84,13 @@ def test_other_estimators_go_to_scikit_learn(name):
     X, y = blobs(60)
     options = {"n_permutations": 3} if name.startswith("perm") else {}
     ours, theirs = (getattr(each, name)(LogisticRegression(), X, y, **options) for each in (gpusvm, model_selection))
+    np.testing.assert_equal(ours, theirs)
+
+
+def test_permutations_of_a_frozen_estimator():
+    X, y = blobs(60)
+    frozen = FrozenEstimator(gpusvm.SVC(warm_start=True).fit(X, y))
+    ours, theirs = (each.permutation_test_score(frozen, X, y, n_permutations=2) for each in (gpusvm, model_selection))
     np.testing.assert_equal(ours, theirs)
 
 

@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import sklearn
 from sklearn import model_selection
 from sklearn.base import clone
@@ -16,6 +17,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.parallel import Parallel
 
 from gpusvm.backends import inputs
+from gpusvm.data.inputs import missing_in
 from gpusvm.data.kernel_function import kind_named
 from gpusvm.estimators.exact import is_ours, length_of
 from gpusvm.estimators.search.division import run_in_parts
@@ -35,12 +37,27 @@ def running_on(function: Callable[..., Any], parallel: Callable[..., Parallel], 
     own = rebound(function, Parallel=parallel, check_cv=_check_cv, **names)
 
     def call(first: Any, X: Any, y: Any, **options: Any) -> Any:
+        _require_scorable(inputs.on_host(y), options.get("scoring", getattr(first, "scoring", None)), options)
         on_host = {name: inputs.on_host(value) for name, value in options.items()}
         if isinstance(options.get("params"), dict):
             on_host["params"] = {name: inputs.on_host(value) for name, value in options["params"].items()}
         return own(first, inputs.indexable(X), inputs.on_host(y), **on_host)
 
     return call
+
+
+def _require_scorable(y: Any, scoring: Any, options: dict[str, Any]) -> None:
+    """scikit-learn's metrics fail on an unmeasured target, and a search would then take its first candidate."""
+    if sp.issparse(y) or np.ndim(y) != 2 or np.shape(y)[1] == 1 or not missing_in(np.asarray(y)).any():
+        return
+    scorers = scoring.values() if isinstance(scoring, dict) else scoring if np.iterable(scoring) else [scoring]
+    if any(isinstance(scorer, str) for scorer in scorers):
+        raise ValueError(f"scoring={scoring!r} cannot leave out unmeasured targets: use None, or a scorer of your own")
+    if (method := options.get("method", "predict")) != "predict":
+        raise ValueError(
+            f"with method={method!r}, scikit-learn would take an unmeasured target for a class: use method='predict', "
+            "or cross_validate with return_estimator=True and return_indices=True"
+        )
 
 
 def _check_cv(cv: Any, y: Any, **options: Any) -> Any:

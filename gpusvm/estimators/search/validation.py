@@ -9,8 +9,6 @@ import numpy as np
 from sklearn import model_selection
 from sklearn.base import clone
 
-from gpusvm.backends import inputs
-from gpusvm.data.inputs import missing_in
 from gpusvm.estimators.documentation import with_parameters
 from gpusvm.estimators.search.permutations import SharedPermutations
 from gpusvm.estimators.search.sharing import SharedFits, running_on
@@ -81,12 +79,6 @@ def cross_val_predict(
     >>> gpusvm.cross_val_predict(gpusvm.SVC(gamma=0.5), *load_iris(return_X_y=True), method="decision_function").shape
     (150, 3)
     """
-    table = np.asarray(inputs.on_host(y))
-    if method != "predict" and table.ndim == 2 and missing_in(table).any():
-        raise ValueError(
-            f"with method={method!r}, scikit-learn would take an unmeasured target for a class: use method='predict', "
-            "or cross_validate with return_estimator=True and return_indices=True"
-        )
     return running_on(model_selection.cross_val_predict, SharedFits)(
         estimator, X, y, groups=groups, cv=cv, n_jobs=n_jobs, verbose=verbose, params=params,
         pre_dispatch=pre_dispatch, method=method,
@@ -114,8 +106,10 @@ def permutation_test_score(
     0.98 0.01
     """
     # scikit-learn fits one estimator on all folds, so a warm one would start from the rows that it is to hold out.
-    cold = {name: False for name in estimator.get_params() if name.rpartition("__")[2] == "warm_start"}
+    names = estimator.get_params() if hasattr(estimator, "get_params") else ()
+    if cold := {name: False for name in names if name.rpartition("__")[2] == "warm_start"}:
+        estimator = clone(estimator).set_params(**cold)
     return running_on(model_selection.permutation_test_score, partial(SharedPermutations, n_permutations))(
-        clone(estimator).set_params(**cold), X, y, groups=groups, cv=cv, n_permutations=n_permutations, n_jobs=n_jobs,
+        estimator, X, y, groups=groups, cv=cv, n_permutations=n_permutations, n_jobs=n_jobs,
         random_state=random_state, verbose=verbose, scoring=scoring, params=params,
     )  # fmt: skip

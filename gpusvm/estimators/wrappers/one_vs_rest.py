@@ -83,7 +83,7 @@ class OneVsRestClassifier(ManyTargets, multiclass.OneVsRestClassifier):
         columns = columns_of(self.label_binarizer_.fit_transform(y), n_rows)[0]
         self.classes_ = self.label_binarizer_.classes_
         names = names or [str(label) for label in self.classes_[-len(columns) :]]
-        coding = _coding(columns)
+        coding = self._tag_coding = _coding(columns)
         codes = np.where(is_missing, np.int8(MISSING), columns == coding[1])
         for tag in np.flatnonzero((codes == 0).any(axis=1) != (codes == 1).any(axis=1)):
             which = names[tag] if codes[tag].max() else f"not {names[tag]}"
@@ -130,7 +130,8 @@ class OneVsRestClassifier(ManyTargets, multiclass.OneVsRestClassifier):
         lines, predicted = self._beside_predictions(X, y)
         is_missing = missing_in(lines)
         lines = _filled(lines, is_missing)
-        return self._exact_matches(lines == _coding(lines)[1], predicted, is_missing, sample_weight)
+        coding = _coding(lines) if lines.min() < lines.max() else getattr(self, "_tag_coding", _coding(lines))
+        return self._exact_matches(lines == coding[1], predicted, is_missing, sample_weight)
 
 
 def _filled(lines: Array, is_missing: Array) -> Array:

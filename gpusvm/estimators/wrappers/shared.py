@@ -144,8 +144,7 @@ class ManyTargets:
     def _is_ours(self) -> bool:
         """Whether our fit still stands. Once one of `estimators_` is replaced or refitted, those predict instead."""
         if "_handed_out" in vars(self):
-            models = [getattr(last_step(each), "_model", None) for each in self._estimators]
-            now = [*self._estimators, *models]
+            now = _fitted_parts(self._estimators)
             if len(now) != len(self._handed_out) or any(map(is_not, now, self._handed_out)):
                 self.estimators_ = self._estimators
         return "_shared" in vars(self)
@@ -175,7 +174,7 @@ class ManyTargets:
                 raise AttributeError("estimators_ is only available after a fit")
             svms = [self._estimator_of(*each) for each in targets.spans(self._shared._model)] or list(self._apart)
             self._estimators = list(map(self._behind_front, svms))
-            self._handed_out = [*self._estimators, *(svm._model for svm in svms)]
+            self._handed_out = _fitted_parts(self._estimators)
         return self._estimators
 
     @estimators_.setter
@@ -236,6 +235,17 @@ class ManyTargets:
             raise ValueError("y has no measured target to score")
         is_right = (np.where(is_missing, predicted, lines) == predicted).all(axis=0)
         return float(np.average(is_right, weights=weights))
+
+
+def _fitted_parts(estimators: list[Any]) -> list[Any]:
+    """The objects of which one changes when an estimator, or a step of it, is replaced, fitted again or renamed."""
+    parts = []
+    for each in estimators:
+        svm = last_step(each)
+        parts += [each, getattr(svm, "_model", None), getattr(svm, "classes_", None)]
+        for _, step in () if each is svm else each.steps[:-1]:
+            parts += [step, *(value for name, value in getattr(step, "__dict__", {}).items() if name.endswith("_"))]
+    return parts
 
 
 def _fitted_alone(unfitted: ExactEstimator, X: Any, examples: Examples, n_targets: int) -> ExactEstimator:
