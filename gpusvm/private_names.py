@@ -193,11 +193,11 @@ class Job:
         kept = {name: value for name, value in self.arguments.items() if name not in ("caller", "callback_ctx")}
         return Job(self.function, kept | arguments)
 
-    def run(self, head_start: float = 0.0) -> Any:
-        """The fit's time begins `head_start` seconds ago."""
+    def run(self, head_start: float = 0.0, say: Callable[[str], None] = print) -> Any:
+        """The fit's time begins `head_start` seconds ago. `say` gets the lines of `verbose`."""
         readings = itertools.chain([time.time() - head_start], iter(time.time, None))
         clock = SimpleNamespace(**vars(time) | {"time": readings.__next__})
-        return rebound(self.function, time=clock)(**self.arguments)
+        return rebound(self.function, time=clock, print=say)(**self.arguments)
 
 
 @functools.cache

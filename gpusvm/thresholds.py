@@ -26,6 +26,7 @@ RANK_SAMPLING_SHARE = 0.02  # of the work so far, that may go to looking for a l
 NEWTON_CAUTION = 5.0  # times its estimated work: Newton steps that start too early lose badly (housing-smooth)
 COUPLED_FROM = 1.5  # pair steps for each variable that moved: then working sets are half as large (housing against w8a)
 WHOLE_UP_TO = 400  # variables: so small a block costs less than setting up its rounds (banking)
+COORDINATES_ABOVE = WHOLE_UP_TO  # variables: one block is quicker, and gives sparse and dense rows the same bits
 WHOLE_FROM_FREE = 1 / 6  # of the variables: rounds then cost more than a block (generated classes against letter)
 ROWS_THAT_A_PROBLEM_REPAYS = 200  # of a shared block: its rounds would compute and gather as many (bibtex, searches)
 WHOLE_STEPS_PER_VARIABLE = 50  # a small problem that needs more goes on in rounds, which shrink it (guide-linear)

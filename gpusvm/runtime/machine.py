@@ -6,8 +6,8 @@ import ctypes
 import functools
 import math
 import os
-import sys
 from collections.abc import Iterator
+from importlib.util import find_spec
 from pathlib import Path
 
 _CGROUPS = Path("/sys/fs/cgroup")
@@ -73,7 +73,7 @@ def _memory_limit() -> float:
 
 def _left_by_ulimit() -> float:
     """What `ulimit -v` and `ulimit -d` leave. They count all that is mapped, whether it was touched or not."""
-    if sys.platform != "linux":  # no other system enforces them
+    if not (_MAPPED.exists() and find_spec("resource")):  # only Linux enforces them
         return math.inf
     import resource
 

@@ -108,12 +108,10 @@ def require_usable(gram: Gram, dual: Dual, settings: Settings) -> None:
     if not np.isfinite(dual.offsets.sum() + np.einsum("ij,ij", dual.beta, dual.products)):
         raise _overflow(gram.data, gram.kernel, examples)
     if dual.is_marginless.any() and dual.is_marginless.sum() == count_problems(examples):
-        raise ValueError(margin_warning(dual, settings))
+        raise ValueError(lack_of_margin(dual, settings))
 
 
-def margin_warning(dual: Dual, settings: Settings) -> str | None:
-    if not dual.is_marginless.any():
-        return None
+def lack_of_margin(dual: Dual, settings: Settings) -> str:
     return (
         f"nu={settings.nu:g} leaves no margin between {_classes_of(dual.examples, int(dual.is_marginless.argmax()))}, "
         "which overlap more than that: raise nu, or use C-SVC"

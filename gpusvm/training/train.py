@@ -105,9 +105,11 @@ def finish_fit(
         finer = replace(settings, tol=settings.tol / _TIGHTENING ** min(resumptions + 1, _MOST_RESUMPTIONS))
         dual = _resumed(gram, dual, finer, monitor, members, given_up)
     model = replace(model, certificate=certificate)
-    warning = diagnosis.margin_warning(dual, settings) or diagnosis.convergence_warning(
-        gram.data, dual.examples, settings, certificate
-    )
+    others = replace(certificate, status=np.where(dual.is_marginless, 0, certificate.status))
+    warning = diagnosis.convergence_warning(gram.data, dual.examples, settings, others)
+    if dual.is_marginless.any():
+        lost = f"{diagnosis.lack_of_margin(dual, settings)}. That pair has the status 'rounding'"
+        warning = lost if warning is None else f"{lost}. {warning}"
     if settings.probability:
         model = calibrated(model, gram, dual, settings, monitor)
         if monitor.stop is not None:

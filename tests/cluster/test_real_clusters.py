@@ -165,4 +165,4 @@ def test_a_host_program_is_not_started_as_a_worker(monkeypatch):
 
 def test_the_client_prints_a_searchs_fits(client, capsys):
     gpusvm.GridSearchCV(gpusvm.SVC(), {"C": [1, 2]}, cv=2, verbose=2, client=client).fit(*blobs(60))
-    assert capsys.readouterr().out.count("END C=2") == 2
+    assert capsys.readouterr().out.count("C=2; total time") == 2

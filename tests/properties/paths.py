@@ -53,6 +53,7 @@ def _lower(patch, lowered):
         for name in "CPU", "GPU":
             patch.setattr(thresholds, name, replace(getattr(thresholds, name), largest_working_set=32, **small))
         patch.setattr(working_set, "_LEAST_MEMBERS", 16)
+        patch.setattr(thresholds, "COORDINATES_ABOVE", 0)
 
 
 def _watch(patch, reached):

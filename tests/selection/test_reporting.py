@@ -28,6 +28,11 @@ def test_a_search_prints_what_scikit_learns_does(capsys, verbose, in_pipeline):
     assert printed[0] == printed[1]
 
 
+def test_the_fits_of_other_processes_are_printed_here(capsys):
+    gpusvm.GridSearchCV(gpusvm.SVC(), {"gamma": [0.1, 1]}, cv=2, verbose=2, n_jobs=2).fit(X, Y)
+    assert capsys.readouterr().out.count("[CV] END") == 4
+
+
 def test_the_functions_honour_verbose(capsys):
     model = gpusvm.SVC(gamma=0.5)
     printed = []

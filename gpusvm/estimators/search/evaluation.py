@@ -26,7 +26,7 @@ from gpusvm.runtime.threads import team_of
 from gpusvm.selection.search import Fold, Key, Search, Trial, only
 from gpusvm.training.settings import Examples, Settings
 
-Results = dict[Key, tuple[Any, str | None]]  # what each job returned, and why its fit did not converge
+Results = dict[Key, tuple[Any, str | None, list[str]]]  # each job's result, any warning, and its lines to print
 
 
 class _View(NamedTuple):
@@ -53,12 +53,12 @@ class Evaluation:
     weights: Any
     n_jobs: int | None
     views: dict[int, _View | None] = field(default_factory=dict)
+    prints: bool = True  # what another process prints, the user may never see
 
     def for_sharing(self) -> Evaluation:
         """With the pipeline's earlier steps fitted, so that each process need not fit them."""
-        if self.pipeline is None:
-            return self
-        return replace(self, views={f: self._behind_front(f) for f in range(len(self.folds))})
+        folds = range(0 if self.pipeline is None else len(self.folds))
+        return replace(self, views={f: self._behind_front(f) for f in folds}, prints=False)
 
     def run(self, candidates: Sequence[int], folds: Sequence[int]) -> Results:
         results: Results = {}
@@ -117,7 +117,9 @@ class Evaluation:
             estimator._restore(replace(trial.fit.model, support=place[trial.fit.model.support]), open_width=False)
             estimator.shape_fit_ = len(fold.train), data.shape[1]
             job = self._job_for(self.jobs[c, f], estimator, view, trial.decisions)
-            results[c, f] = job.run(trial.seconds + view.seconds / len(self.candidates)), trial.fit.warning
+            lines: list[str] = []
+            seconds = trial.seconds + view.seconds / len(self.candidates)
+            results[c, f] = job.run(seconds, print if self.prints else lines.append), trial.fit.warning, lines
 
         if valid and folds:
             Search(data, [settings for *_, settings in valid], [fold for _, fold in folds], examples_on, finish).run()

@@ -85,8 +85,10 @@ class SharedFits(Parallel):
         complaints = []
         for evaluation, places in self._evaluations([Job.of(call) for call in calls], n_jobs):
             for part in run_in_parts(evaluation, client, super().__call__):
-                results |= {places[key]: result for key, (result, _) in part.items()}
-                complaints += [warning for _, warning in part.values() if warning]
+                for key, (result, warning, lines) in part.items():
+                    results[places[key]] = result
+                    complaints += [warning] if warning else []
+                    print(*lines, sep="\n", end="\n" * bool(lines))
         if complaints:
             warn_caller(f"{len(complaints)} of {len(calls)} fits did not converge. {complaints[0]}", ConvergenceWarning)
         if left := [place for place in range(len(calls)) if place not in results]:

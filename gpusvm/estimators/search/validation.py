@@ -9,6 +9,7 @@ import numpy as np
 from sklearn import model_selection
 from sklearn.base import clone
 
+from gpusvm.backends import inputs
 from gpusvm.estimators.documentation import with_parameters
 from gpusvm.estimators.search.permutations import SharedPermutations
 from gpusvm.estimators.search.sharing import SharedFits, running_on
@@ -109,6 +110,7 @@ def permutation_test_score(
     names = estimator.get_params() if hasattr(estimator, "get_params") else ()
     if cold := {name: False for name in names if name.rpartition("__")[2] == "warm_start"}:
         estimator = clone(estimator).set_params(**cold)
+    X = inputs.on_host(X)  # scikit-learn cuts the folds of the true labels itself
     return running_on(model_selection.permutation_test_score, partial(SharedPermutations, n_permutations))(
         estimator, X, y, groups=groups, cv=cv, n_permutations=n_permutations, n_jobs=n_jobs,
         random_state=random_state, verbose=verbose, scoring=scoring, params=params,

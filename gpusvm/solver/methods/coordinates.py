@@ -47,7 +47,7 @@ class CoordinateDescent(Method):
     def __init__(self, state: State) -> None:
         super().__init__(state)
         suits = state.gram.kernel.kind.has_features and state.gram.data.is_sparse and state.allows_float64_methods
-        self._is_due = suits & (state.sizes > thresholds.WHOLE_UP_TO)  # a smaller one is a single block
+        self._is_due = suits & (state.sizes > thresholds.COORDINATES_ABOVE)
 
     def cost(self, which: Array) -> Array:
         return np.where(self._is_due[which] & (self.state.steps_left(which) > 0), 0, np.inf)
