@@ -10,7 +10,7 @@ from sklearn.datasets import make_blobs
 import gpusvm
 
 X, Y = make_blobs(1200, 10, centers=60, random_state=0)
-SVC = gpusvm.SVC(gamma=0.02)
+SVC = gpusvm.SVC(gamma=0.02, n_jobs=1)
 JOBS = {
     "folds": (model_selection, lambda home: home.cross_val_score(SVC, X, Y, cv=3)),
     "predictions": (model_selection, lambda home: home.cross_val_predict(SVC, X, Y, cv=3)),
@@ -38,7 +38,7 @@ def test_many_classes_take_at_most_three_times_what_separate_fits_take(job):
 
 def test_leaving_one_out_does_not_hold_all_its_folds():
     rows, y = make_blobs(500, 3, centers=2, random_state=0)
-    model, cv = gpusvm.SVC(gamma=0.1, cache_size=10), model_selection.LeaveOneOut()
+    model, cv = gpusvm.SVC(gamma=0.1, cache_size=10, n_jobs=1), model_selection.LeaveOneOut()
     assert peak_megabytes(lambda: gpusvm.cross_val_score(model, rows, y, cv=cv)) < 30
 
 
