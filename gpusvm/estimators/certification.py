@@ -19,7 +19,7 @@ from gpusvm.estimators.converged import Converged
 from gpusvm.estimators.counterparts import exact_from_sklearn
 from gpusvm.estimators.exact import ExactEstimator, length_of
 from gpusvm.estimators.unwrapping import Step, Unwrapped, resamples, spared, transforms, unwrapped
-from gpusvm.estimators.wrappers.shared import ManyTargets, columns_of
+from gpusvm.estimators.wrappers.shared import ManyTargets, columns_of, without_gaps
 from gpusvm.model import Model
 from gpusvm.private_names import is_constant_predictor
 from gpusvm.runtime.arrays import Array
@@ -105,7 +105,7 @@ def _of_last_step(parts: Unwrapped, X: Any, y: Any, sample_weight: Any) -> Proof
     proofs = []
     for branch, line in zip(parts.branches, lines, strict=True):
         is_missing = missing_in(line)
-        labels = np.array(np.where(is_missing, line[is_missing.argmin()], line).tolist())
+        labels = without_gaps(line, is_missing)
         constant = Proof(np.ones(1, bool), *np.zeros((3, 1)))
         proofs.append(constant if is_constant_predictor(branch) else certify(branch, X, labels, weights * ~is_missing))
     converged, *figures = map(np.concatenate, zip(*proofs, strict=True))

@@ -83,7 +83,7 @@ def _require_common_features(branches: Sequence[Any], rows: Any) -> None:
     made = [unwrapped(each).transform(rows) for each in branches if not is_constant_predictor(each)]
     if all(_width(each) == _width(rows) != () for each in made):
         return
-    if any(each.shape != made[0].shape or not np.array_equal(dense(each), dense(made[0])) for each in made[1:]):
+    if any(not np.array_equal(dense(each), dense(made[0])) for each in made[1:]):
         raise ValueError("each target of this wrapper has its own features: explain each of its estimators_ alone")
 
 

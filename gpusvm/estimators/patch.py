@@ -189,7 +189,7 @@ def _solved(theirs: Any, X: Any, y: Any, sample_weight: Any, seed: int) -> Any:
         raise _OtherAnswerError("it is none of scikit-learn's seven SVMs")
     # A subclass may have other parameters, so these are read from the attributes, as LIBSVM's are.
     names = ("C", "nu", "epsilon", "kernel", "degree", "coef0", "tol", "shrinking", "cache_size", "verbose")
-    ours = kind(gamma=private_names.libsvm_state(theirs).gamma)
+    ours = kind(gamma=private_names.libsvm_state(theirs).gamma, max_iter=theirs.max_iter)
     vars(ours).update({name: getattr(theirs, name) for name in names if hasattr(ours, name)})
     if hasattr(ours, "class_weight"):
         if hasattr(ours, "nu") and np.ptp(theirs.class_weight_):
@@ -206,7 +206,6 @@ def _solved(theirs: Any, X: Any, y: Any, sample_weight: Any, seed: int) -> Any:
     if has_sigmoids and math.comb(len(theirs.classes_), 2) > max(_FEW_PAIRS, len(y) / _ROWS_FOR_A_PAIR):
         raise _OtherAnswerError("LIBSVM is quicker at the probabilities of so many small classes")
     weights = sample_weight if len(sample_weight) else None
-    ours.max_iter = theirs.max_iter
     ours._did_not_converge = _refuse
     model = ours.fit(X, y, weights)._model
     _require_unique(model, theirs.max_iter)

@@ -71,9 +71,15 @@ def _memory_limit() -> float:
     return min(_physical_memory() or math.inf, container_memory())
 
 
+@functools.cache
+def _has_ulimit() -> bool:
+    """Only Linux enforces its limits on memory."""
+    return _MAPPED.exists() and find_spec("resource") is not None
+
+
 def _left_by_ulimit() -> float:
     """What `ulimit -v` and `ulimit -d` leave. They count all that is mapped, whether it was touched or not."""
-    if not (_MAPPED.exists() and find_spec("resource")):  # only Linux enforces them
+    if not _has_ulimit():
         return math.inf
     import resource
 

@@ -17,7 +17,7 @@ from gpusvm.training.solution import Start
 
 _MOST_KEPT = 6  # candidates come in the order of gamma and then of C, so this reaches back over a usual row of a grid
 _MOST_KEPT_CELLS = 1 << 20  # of β, for all folds: 8 MB
-_USUAL_FOLDS = 10  # so many keep their last solution whatever its size
+_FEW_FOLDS = 10  # so many keep their last solution whatever its size
 
 
 class _Solved(NamedTuple):
@@ -50,7 +50,7 @@ class Starts:
             solved[-1] = solved[-1]._replace(start=Start(solved[-1].start.beta))
         solved.append(_Solved(kernel, settings, start.scaled(1)))  # a copy: a view would hold all its tables
         room = _MOST_KEPT_CELLS // (len(self._solved) * start.beta.size)
-        if len(solved) > min(_MOST_KEPT, max(room, len(self._solved) <= _USUAL_FOLDS)):
+        if len(solved) > min(_MOST_KEPT, max(room, len(self._solved) <= _FEW_FOLDS)):
             solved.popleft()
 
 

@@ -42,9 +42,9 @@ def calibrated(model: Model, gram: Gram, dual: Dual, settings: Settings, monitor
     if model.formulation.is_unsupervised:
         return replace(model, density_marks=_density_marks(dual.member_decisions(examples.members)[0]))
     alone = list(each_target(examples)) if examples.targets else [examples]
-    fold_of = np.stack([_fold_numbers(each, settings.seed) for each in alone])
-    fold_of = fold_of.repeat([target.n_problems for target in examples.targets] or 1, axis=0)
-    sample = _coupling_sample(examples, settings.seed)
+    own_folds = np.stack([_fold_numbers(each, settings.seed) for each in alone])
+    fold_of = own_folds.repeat([target.n_problems for target in examples.targets] or 1, axis=0)
+    sample = _coupling_sample(examples, own_folds[0], settings.seed)
     decisions, sampled = _held_out(gram, dual, settings, monitor, fold_of, sample)
     if model.formulation.regresses:
         lines = zip(examples.y - decisions, np.atleast_2d(examples.weights), strict=True)
@@ -52,11 +52,10 @@ def calibrated(model: Model, gram: Gram, dual: Dual, settings: Settings, monitor
     sigmoids = _sigmoids(decisions, dual, settings)
     if len(sample):
         sigmoids *= _sharpening(sampled * sigmoids[:, 0] + sigmoids[:, 1], examples, sample)
-    for (_, span), each in zip(spans(model), alone, strict=False):
-        if len(sample := _coupling_sample(each, settings.seed)):  # a target's pairs favour their second class
-            sigmoids[span] *= _sharpening(
-                -decisions[span][:, sample].T * sigmoids[span, 0] - sigmoids[span, 1], each, sample
-            )
+    for (_, span), each, folds in zip(spans(model), alone, own_folds, strict=False):
+        if len(sample := _coupling_sample(each, folds, settings.seed)):
+            exponents = decisions[span][:, sample].T * sigmoids[span, 0] + sigmoids[span, 1]
+            sigmoids[span] *= _sharpening(-exponents, each, sample)  # a target's pairs favour their second class
     return replace(model, prob_a=sigmoids[:, 0].copy(), prob_b=sigmoids[:, 1].copy())
 
 
@@ -111,7 +110,7 @@ def platt_sigmoids(f: Array, runs: Array) -> Array:
     return fitted
 
 
-def _coupling_sample(examples: Examples, seed: int) -> Array:
+def _coupling_sample(examples: Examples, fold_of: Array, seed: int) -> Array:
     """The rows that `_sharpening` is fitted on. Two classes need none. A class of one row is unknown to its fold."""
     members = examples.members
     if examples.labels is None or len(examples.labels) == 2:
@@ -121,7 +120,7 @@ def _coupling_sample(examples: Examples, seed: int) -> Array:
     entries = len(examples.labels) ** 2
     wanted = max(int(len(known) * _COUPLED_SHARE), _CHEAP_ENTRIES // entries)
     count = min(np.clip(wanted, *_COUPLED_ROWS), _COUPLED_ENTRIES // entries)
-    return shuffled[_fold_numbers(examples, seed)[shuffled].argsort(kind="stable")[:count]]  # from few folds
+    return shuffled[fold_of[shuffled].argsort(kind="stable")[:count]]  # from few folds
 
 
 def _sharpening(exponents: Array, examples: Examples, rows: Array) -> float:

@@ -13,7 +13,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
@@ -22,6 +21,7 @@ from gpusvm.data.kernel_function import LINEAR
 from gpusvm.estimators.exact import ExactEstimator, length_of
 from gpusvm.private_names import Job, rows_at
 from gpusvm.runtime.arrays import Array
+from gpusvm.runtime.sparse import stacked
 from gpusvm.runtime.threads import team_of
 from gpusvm.selection.search import Fold, Key, Search, Trial, only
 from gpusvm.training.settings import Examples, Settings
@@ -161,10 +161,8 @@ def _ready(fitted: Any) -> Any:
 
 
 def _stacked(train: Any, test: Any) -> Any:
-    if sp.issparse(train) or sp.issparse(test):
-        return sp.vstack((sp.csr_matrix(train), sp.csr_matrix(test)), "csr")
     if hasattr(train, "iloc"):
         import pandas
 
         return pandas.concat((train, test))
-    return np.concatenate((inputs.on_host(train), inputs.on_host(test)))
+    return stacked([inputs.on_host(train), inputs.on_host(test)])

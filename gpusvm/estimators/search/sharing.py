@@ -37,18 +37,19 @@ def running_on(function: Callable[..., Any], parallel: Callable[..., Parallel], 
     own = rebound(function, Parallel=parallel, check_cv=_check_cv, **names)
 
     def call(first: Any, X: Any, y: Any, **options: Any) -> Any:
-        _require_scorable(inputs.on_host(y), options.get("scoring", getattr(first, "scoring", None)), options)
+        y = inputs.on_host(y)
+        _require_scorable(y, options.get("scoring", getattr(first, "scoring", None)), options)
         on_host = {name: inputs.on_host(value) for name, value in options.items()}
         if isinstance(options.get("params"), dict):
             on_host["params"] = {name: inputs.on_host(value) for name, value in options["params"].items()}
-        return own(first, inputs.indexable(X), inputs.on_host(y), **on_host)
+        return own(first, inputs.indexable(X), y, **on_host)
 
     return call
 
 
 def _require_scorable(y: Any, scoring: Any, options: dict[str, Any]) -> None:
     """scikit-learn's metrics fail on an unmeasured target, and a search would then take its first candidate."""
-    if sp.issparse(y) or np.ndim(y) != 2 or np.shape(y)[1] == 1 or not missing_in(np.asarray(y)).any():
+    if sp.issparse(y) or not _has_several_targets(y) or not missing_in(np.asarray(y)).any():
         return
     scorers = scoring.values() if isinstance(scoring, dict) else scoring if np.iterable(scoring) else [scoring]
     if any(isinstance(scorer, str) for scorer in scorers):
@@ -62,8 +63,12 @@ def _require_scorable(y: Any, scoring: Any, options: dict[str, Any]) -> None:
 
 def _check_cv(cv: Any, y: Any, **options: Any) -> Any:
     """Several targets are never stratified, and scikit-learn's look at their type would refuse a NaN."""
+    return model_selection.check_cv(cv, None if _has_several_targets(y) else y, **options)
+
+
+def _has_several_targets(y: Any) -> bool:
     shape = np.shape(y)
-    return model_selection.check_cv(cv, None if len(shape) == 2 and shape[1] > 1 else y, **options)
+    return len(shape) == 2 and shape[1] > 1
 
 
 class SharedFits(Parallel):

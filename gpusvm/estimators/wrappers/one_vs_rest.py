@@ -15,7 +15,7 @@ from gpusvm.backends import inputs
 from gpusvm.data.inputs import missing_in, sample_weights
 from gpusvm.estimators.base import Classifier
 from gpusvm.estimators.exact import ExactEstimator
-from gpusvm.estimators.wrappers.shared import ManyTargets, columns_of, offers
+from gpusvm.estimators.wrappers.shared import ManyTargets, columns_of, offers, without_gaps
 from gpusvm.model import outputs, targets
 from gpusvm.model.fitted import Target
 from gpusvm.runtime.arrays import Array
@@ -75,7 +75,7 @@ class OneVsRestClassifier(ManyTargets, multiclass.OneVsRestClassifier):
         elif np.ndim(y) == 2 and y.shape[1] > 1:
             lines, names = columns_of(y, n_rows)
             is_missing = missing_in(lines)
-            y = _filled(lines, is_missing).T
+            y = without_gaps(lines, is_missing).T
         else:
             y = shared._checked_targets(y, n_rows)
             require_room(len(shared._encoded_labels(y)[0]), n_rows)
@@ -129,15 +129,9 @@ class OneVsRestClassifier(ManyTargets, multiclass.OneVsRestClassifier):
             return Classifier.score(self, X, y, sample_weight)
         lines, predicted = self._beside_predictions(X, y)
         is_missing = missing_in(lines)
-        lines = _filled(lines, is_missing)
+        lines = without_gaps(lines, is_missing)
         coding = _coding(lines) if lines.min() < lines.max() else getattr(self, "_tag_coding", _coding(lines))
         return self._exact_matches(lines == coding[1], predicted, is_missing, sample_weight)
-
-
-def _filled(lines: Array, is_missing: Array) -> Array:
-    """With a measured value in each gap, so that scikit-learn sees only the user's coding."""
-    filled = np.where(is_missing, lines.flat[is_missing.argmin()] if not is_missing.all() else 0, lines)
-    return np.array(filled.tolist()) if filled.dtype.kind == "O" else filled
 
 
 def _coding(tags: Array) -> Array:

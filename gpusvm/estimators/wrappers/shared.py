@@ -253,6 +253,12 @@ def _fitted_alone(unfitted: ExactEstimator, X: Any, examples: Examples, n_target
     return one._fit(X, lambda _: examples).set_params(max_time=unfitted.max_time)
 
 
+def without_gaps(lines: Array, is_missing: Array) -> Array:
+    """With a measured value in each gap, so that scikit-learn sees only the user's coding."""
+    filled = np.where(is_missing, lines.flat[is_missing.argmin()] if not is_missing.all() else 0, lines)
+    return np.array(filled.tolist()) if filled.dtype.kind == "O" else filled
+
+
 def columns_of(y: Any, n_rows: int) -> tuple[Array, list[str]]:
     """Return a line for each target, and the targets' names."""
     if y is None:
